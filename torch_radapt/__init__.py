@@ -1,0 +1,2 @@
+from .galerkin import solve
+from .problems import Problem

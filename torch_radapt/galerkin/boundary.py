@@ -1,0 +1,61 @@
+"""Dirichlet data as spline coefficients, and Neumann data on their faces."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.diagonalized import along
+from ..problems.box import Side
+from ..problems.evaluation import Scope
+from ..problems.form import Condition
+from .grid import Grid
+from .space import Space, on_axis
+
+
+def lifting(space: Space) -> Tensor:
+    """Coefficients that interpolate u_D at each side's Greville points, and are zero elsewhere."""
+    box, dimension = space.problem.box, space.dimension
+    result = space.cases.table.new_zeros(space.batch, *space.shape)
+    inverses: dict[int, Tensor] = {}
+    for condition, mask in zip(space.form.dirichlet, space.masks[1:]):
+        if condition.value == 0:
+            continue
+        side = condition.side
+        others = [axis for axis in range(dimension) if axis != side.axis]
+        variables = {name: on_axis(column, 0, dimension) for name, column in space.cases.values.items()}
+        variables |= {box.names[axis]: on_axis(space.knots[axis].greville, axis, dimension) for axis in others}
+        variables[box.names[side.axis]] = result.new_full((), box.lines[side.axis][side.index])
+        values = Scope(variables, space.device)(condition.value)
+        values = torch.where(mask.any(1 + side.axis, keepdim=True), values, 0.0)
+        values = values.expand(space.batch, *values.shape[1:])
+        for axis in others:
+            if axis not in inverses:
+                # The normal equations are well conditioned here, and avoid torch's unreliable batched LU.
+                matrix = space.bases[axis](space.knots[axis].greville)
+                inverses[axis] = torch.cholesky_solve(matrix.mT, torch.linalg.cholesky(matrix.mT @ matrix))
+            values = along(inverses[axis], values, axis - dimension)
+        result = torch.where(mask, values, result)
+    return result
+
+
+@dataclass(frozen=True)
+class NeumannFace:
+    side: Side
+    grid: Grid
+    covered: Tensor | None  # which of the points are on the boundary; None for all
+    data: Tensor
+
+    @classmethod
+    def of(cls, grid: Grid, condition: Condition) -> "NeumannFace":
+        space, side = grid.space, condition.side
+        face = grid.face(side.axis, space.marks[side.axis][:, side.index, None], [side.direction])
+        data, covered = face.scope(condition.value), None
+        if not side.blocks.all():
+            index = [
+                on_axis(sample.rule.pick(blocks).repeat_interleave(sample.points, 1) * (a != side.axis), a, space.dimension)
+                for a, (sample, blocks) in enumerate(zip(face.samples, space.blocks))
+            ]
+            covered = torch.tensor(side.blocks, device=space.device)[tuple(index)]
+            data = torch.where(covered, data, 0.0)
+        return cls(side, face, covered, data)

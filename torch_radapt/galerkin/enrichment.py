@@ -1,0 +1,87 @@
+"""The distance to a richer Galerkin solution: an error estimate that needs no exact solution.
+
+The richer space has one degree more on a refinement of the same mesh. Where its solution is r times as far
+from the exact one, the distance lies between 1 - r and 1 + r times the true error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .assembly import Assembly
+from .grid import Grid
+from .mesh import memory_needed
+from .norms import gradient, relative, squared_norm, squared_parts
+from .solver import solve_system
+from .space import Space
+
+LAYER_RATIO = 0.15
+BUDGET = 1.5e9  # bytes for one case, above which the estimate takes a leaner space
+
+
+@dataclass(frozen=True)
+class Distance:
+    space: Space  # the richer one
+    parts: Tensor  # see `norms.squared_parts`
+    squared_size: Tensor
+
+    @property
+    def relative(self) -> Tensor:
+        return relative(self.parts.flatten(2).sum((0, 2)), self.squared_size)
+
+
+def distance(space: Space, coefficients: Tensor, halve: bool, layers: int, everywhere: bool = False) -> Distance:
+    """Elements are halved if asked, and cut into geometric `layers` where singularities can lie.
+
+    Those places are singular ends of the data and, in 2D and 3D, interfaces; or `everywhere`, all block ends.
+    """
+    meshes = [_refined(space, axis, halve, layers, _ends(space, axis, everywhere)) for axis in range(space.dimension)]
+    rich = Space(space.cases, meshes, space.degree + 1, space.continuity + 1 if space.continuity else 0)
+    system = Assembly()(rich)
+    better = gradient(system.grid, solve_system(system)[0])
+    rules = [s.rule.coarsened(fine, coarse) for s, fine, coarse in zip(system.grid.samples, rich.knots, space.knots)]
+    misfit = [a - b for a, b in zip(better, gradient(Grid.of(space, rules), coefficients))]
+    with torch.no_grad():
+        size = squared_norm(system.grid, better)
+    return Distance(rich, squared_parts(system.grid, misfit), size)
+
+
+@torch.no_grad()
+def estimated_error(space: Space, coefficients: Tensor) -> Tensor:
+    """The relative distance to the richest space within budget, a few cases at a time: [batch]."""
+    blocks = [len(lines) - 1 for lines in space.problem.box.lines]
+    for halve, layers, everywhere in ((True, 3, True), (True, 3, False), (False, 3, False), (False, 0, False)):
+        ends = [len(_ends(space, axis, everywhere)) for axis in range(space.dimension)]
+        sizes = [(1 + halve) * n + layers * e + b for n, e, b in zip(space.shape, ends, blocks)]
+        if (needed := memory_needed(space.problem, sizes, space.degree + 1, 1)) <= BUDGET:
+            break
+    results = []
+    for rows in torch.arange(space.batch, device=space.device).split(max(1, int(BUDGET / 4 / needed))):
+        part = Space(space.cases[rows], [k.breakpoints[rows] for k in space.knots], space.degree, space.continuity)
+        results.append(distance(part, coefficients[rows], halve, layers, everywhere).relative)
+    return torch.cat(results)
+
+
+def _ends(space: Space, axis: int, everywhere: bool) -> list[tuple[int, int]]:
+    """(index of the line, direction into the block)"""
+    lines, singular = space.problem.box.lines[axis], space.cases.survey.singular[axis]
+    ends = [(i + (direction < 0), direction) for i in range(len(lines) - 1) for direction in (1, -1)]
+    inner = range(1, len(lines) - 1) if space.dimension > 1 else ()
+    return [(i, direction) for i, direction in ends if everywhere or i in inner or (lines[i], direction) in singular]
+
+
+def _refined(space: Space, axis: int, halve: bool, layers: int, ends: Sequence[tuple[int, int]]) -> Tensor:
+    knots, lines = space.knots[axis], space.problem.box.lines[axis]
+    points = [knots.breakpoints]
+    if halve:
+        points.append(knots.breakpoints[:, :-1] + knots.widths / 2)
+    for index, direction in ends if layers else ():
+        width = knots.widths.gather(1, space.marks[axis][:, index, None] - int(direction < 0))
+        # Layers are less steep where they would be too thin for the spacing of floats, or are left out.
+        ratio = (2e-14 * abs(lines[index]) / width.detach()).pow(1 / layers).clamp_min(LAYER_RATIO)
+        if ratio.max() < 0.45:
+            shares = ratio ** torch.arange(1, layers + 1, device=space.device)
+            points.append(lines[index] + direction * width * shares)
+    return torch.cat(points, 1).sort().values if len(points) > 1 else points[0]

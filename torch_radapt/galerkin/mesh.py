@@ -1,0 +1,89 @@
+"""Breakpoints for a problem's box: uniform ones, and checks of given ones."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import psutil
+import torch
+from torch import Tensor
+
+from ..errors import InputError, require_count
+from ..problems import Problem
+
+HIGHEST_DEGREE = 10
+
+
+def apportion(shares: Tensor, elements: int) -> Tensor:
+    """Whole element counts of at least one, near `shares` [batch, blocks] of `elements`."""
+    blocks = shares.shape[1]
+    index = torch.arange(1, blocks + 1, device=shares.device)
+    spare = (shares.detach().cumsum(1) * elements + 1e-9).round().long() - index
+    ends = spare.cummax(1).values.clamp(0, elements - blocks) + index
+    return ends.diff(prepend=torch.zeros_like(ends[:, :1]))
+
+
+def block_counts(lines: Sequence[float], elements: int) -> list[int]:
+    """How many elements the uniform mesh gives each block of an axis."""
+    lengths = torch.tensor(lines, dtype=torch.float64, device="cpu").diff()
+    return apportion(lengths[None] / lengths.sum(), elements)[0].tolist()
+
+
+def element_counts(problem: Problem, elements: Any, degree: int, batch: int = 1) -> list[int]:
+    """One count for all axes, or one each, checked against the blocks and the memory."""
+    counts = list(elements) if isinstance(elements, list | tuple) else [elements] * problem.dimension
+    if len(counts) != problem.dimension:
+        raise InputError(f"elements must be one count, or one for each of the {problem.dimension} axes")
+    counts = [require_count("elements", count, len(lines) - 1) for count, lines in zip(counts, problem.box.lines)]
+    require_memory(problem, [count + degree for count in counts], degree, batch)
+    return counts
+
+
+def uniform_breakpoints(problem: Problem, counts: Sequence[int], device: torch.device) -> tuple[Tensor, ...]:
+    """Equal elements within each block, [1, N + 1] for each axis."""
+    result = []
+    for lines, elements in zip(problem.box.lines, counts):
+        blocks = zip(lines, lines[1:], block_counts(lines, elements))
+        parts = [torch.linspace(a, b, n + 1, dtype=torch.float64, device=device) for a, b, n in blocks]
+        result.append(torch.cat([parts[0], *(part[1:] for part in parts[1:])])[None])
+    return tuple(result)
+
+
+def pinned(breakpoints: Any, name: str, lines: Sequence[float], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Checked breakpoints [batch, N + 1], exact at the ends and interfaces, and the indices of those."""
+    rounding = torch.finfo(breakpoints.dtype).eps if getattr(breakpoints, "dtype", None) == torch.float32 else 1e-15
+    try:
+        points = torch.atleast_2d(torch.as_tensor(breakpoints, dtype=torch.float64, device=device))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"the breakpoints of {name} must be numbers, shaped [N + 1] or [batch, N + 1]") from None
+    if points.ndim != 2 or points.shape[1] < 2:
+        raise InputError(f"the breakpoints of {name} must be shaped [N + 1] or [batch, N + 1], with N at least 1")
+    if not (points.detach().diff() > 0).all():
+        raise InputError(f"the breakpoints of {name} must be finite and strictly increasing: sort them, without repeats")
+    fixed = points.new_tensor(lines)
+    distance, marks = (points.detach()[:, None] - fixed[:, None]).abs().min(-1)
+    tolerance = max(1e-10 * (lines[-1] - lines[0]), 4 * rounding * max(abs(lines[0]), abs(lines[-1])))
+    marks[:, 0], marks[:, -1] = 0, points.shape[1] - 1
+    if not ((points.detach().gather(1, marks) - fixed).abs() <= tolerance).all():
+        inner = f", and hold the interfaces {list(lines[1:-1])}" if len(lines) > 2 else ""
+        raise InputError(f"the breakpoints of {name} must run from {lines[0]:g} to {lines[-1]:g}{inner}")
+    return points.scatter(1, marks, fixed.expand_as(distance)), marks
+
+
+def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> float:
+    """A rough figure in bytes: the arrays on the quadrature grid, and the band factors."""
+    unknowns, dimension, form = math.prod(sizes), len(sizes), problem.form
+    total = batch * unknowns * ((degree + 2) ** dimension * 12 + (degree + 2) ** 2 * 40 * (dimension == 1))
+    if banded or form.separated is None or form.separated.stiff is None:
+        band = degree * (unknowns // max(sizes) + 1) * (1 if form.symmetric else 3)
+        total += unknowns * (batch * band + (2 * batch + 6) * (2 * degree + 1) ** dimension)
+    return 8 * total
+
+
+def require_memory(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> None:
+    needed = memory_needed(problem, sizes, degree, batch, banded)
+    if needed > 2**28 and needed > (available := psutil.virtual_memory().available):
+        raise InputError(
+            f"this mesh needs about {min(needed, 1e99) / 1e9:.3g} GB of memory for {batch} case(s), and "
+            f"{available / 1e9:.3g} GB are free: use fewer elements, a lower degree or fewer cases at a time"
+        )

@@ -1,0 +1,76 @@
+"""The error of a symmetric problem without an exact solution, from a graded degree-5 reference.
+
+The spaces are conforming, so |u - u_h|² = E(u) - E(u_h) with the energy E(v) = 2 F(v) - B(v, v). Only the
+reference's energy is needed, and it is cached on disk.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..errors import warn
+from ..problems import Cases
+from ..problems.problem import CALLABLE
+from .assembly import Assembly, System
+from .norms import gradient, relative, squared_norm
+from .solver import solve_system
+from .space import Space
+
+# The degree; then the elements of each block graded toward an interface, and toward a wall, with their powers.
+REFERENCE = (5, (40, 6), (14, 3))
+RESOLUTION = 2e-5  # the smallest error that the reference can tell
+
+
+def energy(system: System, coefficients: Tensor) -> Tensor:
+    """From the fields, since UᵀKU loses most of its digits on thin elements."""
+    work = (system.load * coefficients).flatten(1).sum(1)
+    return 2 * work - squared_norm(system.grid, gradient(system.grid, coefficients))
+
+
+@torch.no_grad()
+def reference_energy(case: Cases, recipe: tuple = REFERENCE) -> float:
+    degree, inner, outer = recipe
+    meshes = []
+    for lines in case.problem.box.lines:
+        points = [case.table.new_tensor(lines)]
+        for index, (low, high) in enumerate(zip(lines, lines[1:])):
+            ends = [outer if line in (0, len(lines) - 1) else inner for line in (index, index + 1)]
+            # Where the two gradings meet, their largest elements are equal.
+            reach = [count / power for count, power in ends]
+            for (count, power), share, end, direction in zip(ends, reach, (low, high), (1, -1)):
+                steps = torch.arange(1, count + (direction > 0), dtype=torch.float64, device=case.table.device)
+                points.append(end + direction * (high - low) * share / sum(reach) * (steps / count) ** power)
+        meshes.append(torch.cat(points).sort().values)
+    system = Assembly()(Space(case, meshes, degree))
+    return float(energy(system, solve_system(system)[0]))
+
+
+def _cached_energy(case: Cases) -> float:
+    statement = {key: value for key, value in case.problem.stored().items() if key != "name"}
+    text = json.dumps([statement, REFERENCE, case.table.tolist()])
+    if CALLABLE in text:
+        return reference_energy(case)
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_radapt"
+    path = folder / f"{hashlib.sha256(text.encode()).hexdigest()}.json"
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return float(json.loads(path.read_text())["energy"])
+    value = reference_energy(case)
+    with contextlib.suppress(OSError):  # a read-only home only costs time
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps({"format_version": 1, "energy": value}))
+    return value
+
+
+def reference_error(system: System, coefficients: Tensor) -> Tensor:
+    """|u* - u_h| / |u*|, [batch]."""
+    cases = system.space.cases.detach()
+    exact = coefficients.new_tensor([_cached_energy(cases[row : row + 1]) for row in range(len(cases))])
+    error = relative(exact - energy(system, coefficients), exact).detach()
+    if error.min() < RESOLUTION:
+        warn(f"the reference cannot tell errors below {RESOLUTION:g}: use estimated_error")
+    return error

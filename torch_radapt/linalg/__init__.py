@@ -1,0 +1,14 @@
+"""Batched factorizations and the differentiable solve. Knows nothing of splines."""
+
+from .adjoint import Factorization, FactorizedSolve
+from .diagonalized import Diagonalized, kronecker_apply
+from .stencil import StencilFactorization, kronecker_stencil
+
+__all__ = [
+    "Diagonalized",
+    "Factorization",
+    "FactorizedSolve",
+    "StencilFactorization",
+    "kronecker_apply",
+    "kronecker_stencil",
+]

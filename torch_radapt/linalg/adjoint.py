@@ -1,0 +1,31 @@
+"""The solve as an autograd function: the discrete adjoint of the paper's section 3.2."""
+
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+
+class Factorization(Protocol):
+    def solve(self, right: Tensor, transpose: bool = False) -> Tensor:
+        """K⁻¹ right, or K⁻ᵀ right, for a batch of matrices K."""
+
+
+class FactorizedSolve(torch.autograd.Function):
+    """K⁻¹ r for a factorized K. The backward pass is the adjoint solve Kᵀ λ = ∇L, with the same factors.
+
+    With U₀ a solution that carries no graph, `U₀ + FactorizedSolve.apply(F - K U₀, factorization)` is one
+    step of iterative refinement, and its gradient is λᵀ (∂F - ∂K U): K's entries need no graph at all.
+    That identity holds to first order only, so second derivatives are refused.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, factorization: Factorization) -> Tensor:
+        ctx.factorization = factorization
+        return factorization.solve(residual)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("the solve has first derivatives only: leave out create_graph=True")
+        return ctx.factorization.solve(gradient, transpose=True), None

@@ -1,0 +1,6 @@
+"""Problem statements, their formulas and the built-in families. Knows nothing of meshes."""
+
+from .cases import Cases
+from .problem import Problem
+
+__all__ = ["Cases", "Problem"]

@@ -1,0 +1,75 @@
+"""A batch of parameter values, checked, with the quadrature panels that its data need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, require_known
+from .checks import check_cases
+from .files import mapping
+from .problem import Problem
+from .survey import Survey
+
+At = Mapping[str, Any] | None
+CHUNK = 64
+
+
+@dataclass(frozen=True)
+class Cases:
+    problem: Problem
+    table: Tensor  # [batch, parameters]; the paper's ν
+    survey: Survey
+    indefinite: bool
+
+    @classmethod
+    def of(cls, problem: Problem, at: At, device: torch.device | None = None) -> "Cases":
+        """From a number, list or tensor for each parameter's name."""
+        at = mapping(at, "at")
+        require_known("parameter", at, problem.symbols)
+        if missing := [name for name in problem.symbols if name not in at]:
+            raise InputError(f"missing parameter {', '.join(missing)}: give a value, as in {missing[0]}=1")
+        tensors = [value for value in at.values() if isinstance(value, Tensor)]
+        device = device or (tensors[0].device if tensors else torch.device("cpu"))
+        columns = [_column(name, at[name], device) for name in problem.symbols]
+        if len({len(column) for column in columns} - {1}) > 1:
+            counts = ", ".join(f"{name} has {len(column)}" for name, column in zip(problem.symbols, columns))
+            raise InputError(f"parameters need one value each, or equally many: {counts}")
+        if not columns:
+            return cls.from_table(problem, torch.zeros(1, 0, dtype=torch.float64, device=device))
+        return cls.from_table(problem, torch.stack(torch.broadcast_tensors(*columns), 1))
+
+    @classmethod
+    def from_table(cls, problem: Problem, table: Tensor) -> "Cases":
+        survey, indefinite = problem.survey, False
+        for chunk in table.detach().split(CHUNK):
+            indefinite |= check_cases(problem.form, problem.named(chunk), table.device)
+            survey = survey.refined(problem.named(chunk))
+        return cls(problem, table, survey, indefinite)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Cases":
+        return replace(self, table=self.table[rows])
+
+    def detach(self) -> "Cases":
+        return replace(self, table=self.table.detach())
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        return self.problem.named(self.table)
+
+
+def _column(name: str, value: Any, device: torch.device) -> Tensor:
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            value = torch.stack([torch.as_tensor(item, dtype=torch.float64, device=device) for item in value])
+        column = torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64, device=device))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"parameter {name} must be a number or a list of numbers, not {str(value)[:40]!r}") from None
+    if column.ndim != 1 or not len(column) or not column.isfinite().all():
+        raise InputError(f"parameter {name} must be one or more finite numbers in a flat list")
+    return column

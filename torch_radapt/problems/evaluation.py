@@ -1,0 +1,126 @@
+"""Evaluating SymPy expressions with torch, on variables that broadcast against each other."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import sympy
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from .symbolic import Coordinate, Opaque, Positive, Power, Select, coordinates
+
+ELEMENTARY = (
+    *("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "erf", "erfc"),
+)
+Value = Tensor | float
+Step = Callable[["Scope"], Any]
+
+
+class Scope:
+    """Values for the variables. Calling it evaluates an expression; common parts are evaluated once.
+
+    `lost[name]()` is what rounding took from a coordinate. It is added back after a difference such as
+    1 - x, which lets quadrature approach a singular point at 1 as closely as one at 0.
+    """
+
+    def __init__(
+        self,
+        variables: Mapping[str, Tensor],
+        device: torch.device,
+        lost: Mapping[str, Callable[[], Tensor]] | None = None,
+    ) -> None:
+        self.variables, self.device, self.lost = variables, device, lost or {}
+        self.known: dict[Expr, Value] = {}
+
+    def __call__(self, expression: Expr) -> Tensor:
+        return self.tensor(_compile(expression)(self))
+
+    def tensor(self, value: Value) -> Tensor:
+        return value if isinstance(value, Tensor) else torch.full((), value, dtype=torch.float64, device=self.device)
+
+    def shielded(self, taken: Tensor) -> "Scope":
+        """This scope with no gradient where not `taken`, so an undefined branch cannot make it NaN."""
+        variables = {
+            name: torch.where(taken, value, value.detach()) if value.requires_grad else value
+            for name, value in self.variables.items()
+        }
+        return Scope(variables, self.device, self.lost)
+
+
+@functools.lru_cache(maxsize=8192)
+def _compile(expression: Expr) -> Step:
+    if expression.is_Symbol:
+        name = expression.name
+        return lambda scope: scope.variables[name]
+    if expression.is_Atom:
+        value = float(expression) if expression.is_extended_real else math.nan
+        return lambda scope: value
+    step = _operation(expression)
+
+    def remembered(scope: Scope) -> Value:
+        if expression not in scope.known:
+            scope.known[expression] = step(scope)
+        return scope.known[expression]
+
+    return remembered
+
+
+def _operation(expression: Expr) -> Step:
+    if expression.is_Add or expression.is_Mul:
+        return _sum_or_product(expression)
+    steps = [_compile(argument) for argument in expression.args]
+    if isinstance(expression, Select):
+        return _select(expression, steps)
+    if isinstance(expression, Positive):
+        return lambda scope: (scope.tensor(steps[0](scope)) > 0).to(torch.float64)
+    if isinstance(expression, sympy.Pow | Power):
+        return lambda scope: scope.tensor(steps[0](scope)) ** steps[1](scope)
+    if isinstance(expression, Opaque):
+        return lambda scope: expression.jet(expression.orders, [scope.tensor(step(scope)) for step in steps])
+    name = type(expression).__name__
+    function = (lambda angle: 1 / angle.tan()) if name == "cot" else getattr(torch, name.lower())
+    return lambda scope: function(*(scope.tensor(step(scope)) for step in steps))
+
+
+def _sum_or_product(expression: Expr) -> Step:
+    # Small arrays first: numbers, then parameters, then single axes, and the whole grid last.
+    arguments = sorted(expression.args, key=lambda a: (len(coordinates(a)), len(a.free_symbols)))
+    steps = [_compile(argument) for argument in arguments]
+    combine = operator.add if expression.is_Add else operator.mul
+    linear = [argument.as_coeff_Mul() for argument in arguments if expression.is_Add]
+    slopes = [(float(slope), axis.name) for slope, axis in linear if isinstance(axis, Coordinate)]
+
+    def step(scope: Scope) -> Value:
+        result = functools.reduce(combine, [step(scope) for step in steps])
+        for slope, name in slopes:
+            if name in scope.lost:
+                result = torch.add(result, scope.lost[name](), alpha=slope)
+        return result
+
+    return step
+
+
+def _select(expression: Expr, steps: list[Step]) -> Step:
+    partial = [_may_be_undefined(branch) for branch in expression.args[1:]]
+
+    def step(scope: Scope) -> Value:
+        taken = scope.tensor(steps[0](scope)) != 0
+        shield = torch.is_grad_enabled()
+        yes = steps[1](scope.shielded(taken) if shield and partial[0] else scope)
+        no = steps[2](scope.shielded(~taken) if shield and partial[1] else scope)
+        return torch.where(taken, scope.tensor(yes), no)
+
+    return step
+
+
+def _may_be_undefined(expression: Expr) -> bool:
+    total = (sympy.Add, sympy.Mul, sympy.sin, sympy.cos, Positive, Select)
+    return not all(
+        node.is_Atom or isinstance(node, total) or (node.is_Pow and node.exp.is_Integer and node.exp > 0)
+        for node in sympy.preorder_traversal(expression)
+    )

@@ -1,0 +1,109 @@
+"""Reading text and YAML as people save them."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..errors import InputError
+
+LARGEST_YAML = 1_000_000  # characters
+MOST_NODES = 100_000  # with aliases expanded
+DEEPEST_YAML = 30
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | Path) -> tuple[str, bool]:
+    """A file's text with plain line ends, and whether its encoding had to be taken for Windows-1252."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive: save it as text (CSV or YAML)")
+    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) // 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text, guessed = data.decode(encoding), False
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{path} is not valid {encoding} text: save it again as UTF-8") from None
+        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00")), guessed
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML with 1e-3 as a number and 010 as ten, without repeated keys, and of bounded size."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = 0
+        self._sizes: dict[int, int] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self._depth += 1
+        if self._depth > DEEPEST_YAML:
+            raise yaml.YAMLError(f"it is nested more than {DEEPEST_YAML} deep")
+        alias = self.check_event(yaml.AliasEvent)
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if alias and id(node) not in self._sizes:
+            raise yaml.YAMLError("an alias contains itself")
+        children = [] if isinstance(node, yaml.ScalarNode) or alias else node.value
+        if isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, _ in children:
+                if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                    raise yaml.YAMLError(f"line {key.start_mark.line + 1} repeats the key '{key.value}'")
+                seen.add(key.value if isinstance(key, yaml.ScalarNode) else None)
+            children = [part for pair in children for part in pair]
+        if self._sizes.setdefault(id(node), 1 + sum(self._sizes[id(child)] for child in children)) > MOST_NODES:
+            raise yaml.YAMLError(f"with its aliases expanded it has more than {MOST_NODES} entries")
+        return node
+
+
+_FLOAT, _INT = "tag:yaml.org,2002:float", "tag:yaml.org,2002:int"
+_Loader.add_implicit_resolver(_FLOAT, re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789"))
+_Loader.add_constructor(_INT, lambda loader, node: int(node.value))
+
+
+def read_yaml(path: str | Path) -> dict[str, Any]:
+    """The mapping in a YAML file."""
+    text = read_text(path)[0].replace("\xa0", " ")
+    if len(text) > LARGEST_YAML:
+        raise InputError(f"{path} is longer than {LARGEST_YAML} characters: is it a config file?")
+    if found := re.search(r"^ *\t[ \t]*[^\s#]", text, re.MULTILINE):
+        raise InputError(f"{path}, line {text.count(chr(10), 0, found.start()) + 1}: indent with spaces, not tabs")
+    try:
+        content = yaml.load(text.replace("\t", " "), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise InputError(f"{path}, line {line}: {error.problem}; check the indents, and quote formulas") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"cannot use {path}: {str(error).splitlines()[0]}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold keys and values, such as 'problem: lshape'")
+    return content
+
+
+def mapping(value: object, key: str) -> dict[str, Any]:
+    """`value` as a dictionary; nothing counts as an empty one."""
+    if value is not None and not hasattr(value, "items"):
+        raise InputError(f"{key} must hold keys and values, not {str(value)[:40]!r}")
+    return dict(value or {})  # type: ignore[call-overload]
+
+
+def sequence(value: object, key: str, length: int | None = None) -> list[Any]:
+    """`value` as a list."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, list | tuple) or length not in (None, len(value)):
+        raise InputError(f"{key} must be a list{f' of {length}' if length else ''}, not {str(value)[:40]!r}")
+    return list(value)

@@ -1,0 +1,58 @@
+"""Open knot vectors, batched."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+class KnotVector:
+    """Distinct `breakpoints` [batch, N + 1] with a `multiplicity` each; the paper's K and Ξ.
+
+    The ends are repeated degree + 1 times, the breakpoints at the indices `interfaces` [batch, count]
+    degree times (C0), and the others degree - continuity times.
+    """
+
+    def __init__(
+        self, breakpoints: Tensor, degree: int, continuity: int | None = None, interfaces: Tensor | None = None
+    ) -> None:
+        self.breakpoints = breakpoints
+        self.degree = degree
+        self.continuity = degree - 1 if continuity is None else continuity
+        self.elements = breakpoints.shape[1] - 1
+        repeats = degree - self.continuity
+        self.multiplicity = torch.full_like(breakpoints, repeats, dtype=torch.long)
+        self.multiplicity[:, :: self.elements] = degree + 1
+        self.size = degree + 1 + (self.elements - 1) * repeats
+        if interfaces is not None and interfaces.shape[1]:
+            self.multiplicity.scatter_(1, interfaces, degree)
+            self.size += interfaces.shape[1] * self.continuity
+        self._ends = self.multiplicity.cumsum(1)
+
+    @cached_property
+    def widths(self) -> Tensor:
+        """Element sizes h, [batch, N]."""
+        return self.breakpoints.diff()
+
+    @cached_property
+    def first(self) -> Tensor:
+        """Index of the first basis function that is not zero on each element, [batch, N]."""
+        return self._ends[:, :-1] - (self.degree + 1)
+
+    @cached_property
+    def knots(self) -> Tensor:
+        """The breakpoints with their repeats, [batch, size + degree + 1]."""
+        slots = torch.arange(self.size + self.degree + 1, device=self._ends.device)
+        index = torch.searchsorted(self._ends, slots.repeat(len(self._ends), 1), right=True)
+        return self.breakpoints.gather(1, index)
+
+    @cached_property
+    def greville(self) -> Tensor:
+        """Greville abscissae, [batch, size]; exact where `degree` knots coincide."""
+        windows = self.knots[:, 1:-1].unfold(1, self.degree, 1)
+        return windows[..., 0] + (windows - windows[..., :1]).mean(-1)
+
+    def locate(self, x: Tensor) -> Tensor:
+        """The element that holds each of `x` [batch, points]; the right end belongs to the last."""
+        inner = self.breakpoints.detach()[:, 1:-1].contiguous()
+        return torch.searchsorted(inner, x.detach().contiguous(), right=True)
