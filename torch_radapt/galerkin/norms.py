@@ -33,10 +33,10 @@ def relative(squared_error: Tensor, squared_size: Tensor) -> Tensor:
     return root(squared_error / squared_size.clamp_min(1e-300))
 
 
-def exact_error(space: Space, coefficients: Tensor, extra_points: int = 1) -> Tensor:
-    """|u - u_h| / |u|, [batch]."""
+def exact_error(space: Space, coefficients: Tensor, extra_points: int = 1) -> tuple[Tensor, Tensor]:
+    """|u - u_h|² and |u|², [batch]."""
     survey = space.problem.error_survey.refined(space.cases.values)
     grid = Grid.of(space, [resolving_rule(space, axis, survey, extra_points) for axis in range(space.dimension)])
     exact = [grid.scope(part) for part in space.form.exact_gradient]
     misfit = [a - b for a, b in zip(exact, gradient(grid, coefficients))]
-    return relative(squared_norm(grid, misfit), squared_norm(grid, exact))
+    return squared_norm(grid, misfit), squared_norm(grid, exact)

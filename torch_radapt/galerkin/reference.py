@@ -17,7 +17,7 @@ from ..errors import warn
 from ..problems import Cases
 from ..problems.problem import CALLABLE
 from .assembly import Assembly, System
-from .norms import gradient, relative, squared_norm
+from .norms import gradient, squared_norm
 from .solver import solve_system
 from .space import Space
 
@@ -66,11 +66,11 @@ def _cached_energy(case: Cases) -> float:
     return value
 
 
-def reference_error(system: System, coefficients: Tensor) -> Tensor:
-    """|u* - u_h| / |u*|, [batch]."""
+def reference_error(system: System, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """|u* - u_h|² and |u*|², [batch]."""
     cases = system.space.cases.detach()
     exact = coefficients.new_tensor([_cached_energy(cases[row : row + 1]) for row in range(len(cases))])
-    error = relative(exact - energy(system, coefficients), exact).detach()
-    if error.min() < RESOLUTION:
+    squared_error = exact - energy(system, coefficients).detach()
+    if (squared_error < RESOLUTION**2 * exact).any():
         warn(f"the reference cannot tell errors below {RESOLUTION:g}: use estimated_error")
-    return error
+    return squared_error, exact

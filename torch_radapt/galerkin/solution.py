@@ -14,7 +14,7 @@ from . import enrichment, points
 from .assembly import Assembly
 from .estimator import Estimator, root
 from .mesh import element_counts, uniform_breakpoints
-from .norms import exact_error
+from .norms import exact_error, gradient, relative, squared_norm
 from .reference import reference_error
 from .solver import check_resonance, solve_system
 from .space import Space, check_degree
@@ -78,9 +78,19 @@ class Solution:
         """The residual estimator η, [batch]."""
         return root(self.squared_indicators.flatten(1).sum(1))
 
-    @cached_property
+    @property
     def error(self) -> Tensor | None:
         """The relative H1-seminorm error, [batch]; None without an exact solution or a reference."""
+        return None if self._truth is None else relative(*self._truth)
+
+    @property
+    def norm(self) -> Tensor:
+        """The seminorm that errors are relative to: the true solution's if that is known, else u_h's."""
+        grid = self.system.grid
+        return root(self._truth[1] if self._truth else squared_norm(grid, gradient(grid, self.coefficients)))
+
+    @cached_property
+    def _truth(self) -> tuple[Tensor, Tensor] | None:
         if self.problem.form.exact is not None:
             with torch.set_grad_enabled(self._tracked):
                 return exact_error(self.space, self.coefficients)

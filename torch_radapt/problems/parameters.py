@@ -53,6 +53,10 @@ class Parameter:
         return self.low * (self.high / self.low) ** shares if self.log else self.low + (self.high - self.low) * shares
 
 
+def read_parameters(statement: object) -> tuple[Parameter, ...]:
+    return tuple(Parameter.read(str(name), entry) for name, entry in mapping(statement, "parameters").items())
+
+
 def draw(parameters: Sequence[Parameter], count: int, allowed: Callable[[Tensor], Tensor]) -> Tensor:
     """The corners of the ranges and a Sobol sequence, `count` cases in all: [count, parameters]."""
     if not parameters:

@@ -23,7 +23,7 @@ from .files import mapping, read_yaml, sequence
 from .form import Form
 from .formulas import FUNCTIONS, parse
 from .geometry import Geometry, patch_domain
-from .parameters import MOST_CASES, Parameter, draw, split
+from .parameters import MOST_CASES, draw, read_parameters, split
 from .survey import Survey
 
 BUILT_IN = Path(__file__).parent / "builtin"
@@ -45,8 +45,7 @@ class Problem:
         require_known("problem key", statement, KEYS)
         self.statement = statement = {key: value for key, value in statement.items() if value is not None}
         self.name = str(statement.get("name", "problem"))
-        stated = mapping(statement.get("parameters"), "parameters")
-        self.parameters = tuple(Parameter.read(str(name), entry) for name, entry in stated.items())
+        self.parameters = read_parameters(statement.get("parameters"))
         self.box = Box(patch_domain(statement.get("geometry"), statement.get("domain")))
         self.dimension = len(self.box.axes)
         self.symbols = {parameter.name: sympy.Symbol(parameter.name, real=True) for parameter in self.parameters}

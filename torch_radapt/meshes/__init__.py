@@ -1,0 +1,7 @@
+"""From densities to breakpoints: the networks, the losses, and optimization of single meshes."""
+
+from .element_density import ElementDensity
+from .optimize import optimize_mesh
+from .spatial_density import SpatialDensity
+
+__all__ = ["ElementDensity", "SpatialDensity", "optimize_mesh"]

@@ -1,0 +1,63 @@
+"""The paper's per-instance corrector: L-BFGS-B from a given mesh."""
+
+import itertools
+
+import numpy as np
+import scipy.optimize
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from ..errors import SolveError
+from ..galerkin import Solution, Space
+from ..galerkin.enrichment import estimated_error
+from .losses import squared_measure
+from .optimize import mesh_of
+
+EVALUATIONS = 60
+REACH = 2.0  # how far the logarithm of an element's size may move
+PENALTY, MARGIN = 200.0, 0.02
+
+
+def correct(solution: Solution) -> Solution:
+    """The solution on meshes with a lower η. A case keeps its mesh unless `estimated_error` is no higher too.
+
+    The mesh with the least η is not the one with the least error, so a penalty holds the error down.
+    """
+    space = solution.space
+    with threadpool_limits(1, "blas"):
+        rows = [_corrected(space, row) for row in range(space.batch)]
+    with torch.no_grad():
+        meshes = [torch.cat(axis) for axis in zip(*rows)]
+        moved = Solution(Space(space.cases.detach(), meshes, space.degree, space.continuity))
+        better = estimated_error(moved.space, moved.coefficients) <= estimated_error(space, solution.coefficients)
+        better &= moved.estimator <= solution.estimator
+    meshes = [torch.where(better[:, None], new, old.detach()) for new, old in zip(meshes, solution.breakpoints)]
+    return Solution(Space(space.cases, meshes, space.degree, space.continuity))
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _corrected(space: Space, row: int) -> list[Tensor]:
+    case = space.cases[row : row + 1].detach()
+    counts = [marks[row].diff().tolist() for marks in space.marks]
+    start = torch.cat([knots.widths[row].detach() for knots in space.knots]).log().cpu().numpy()
+    visited: list[tuple[list[float], list[Tensor]]] = []
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        theta = torch.tensor(point[None], device=space.device, requires_grad=True)
+        blocks = iter(theta.split(list(itertools.chain(*counts)), 1))
+        mesh = mesh_of(space.problem, [[next(blocks) for _ in axis] for axis in counts])
+        trial = Solution(Space(case, mesh, space.degree, space.continuity))
+        residual, error = (squared_measure(trial, loss).clamp_min(1e-300).log()[0] for loss in ("residual", "enriched"))
+        visited.append(([residual.item(), error.item()], [points.detach() for points in mesh]))
+        value = residual + PENALTY * (error - visited[0][0][1] + MARGIN).relu().square()
+        return value.item(), torch.autograd.grad(value, theta)[0][0].cpu().numpy()
+
+    try:
+        bounds = scipy.optimize.Bounds(start - REACH, start + REACH)
+        scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": EVALUATIONS})
+    except SolveError:  # a trial mesh met a discrete resonance; the meshes before it still count
+        if not visited:
+            raise
+    return min((entry for entry in visited if entry[0][1] <= visited[0][0][1]), key=lambda entry: entry[0][0])[1]

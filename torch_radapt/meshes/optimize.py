@@ -1,0 +1,130 @@
+"""Algorithm 1 of the paper: the best mesh for given cases, by Adam on a ladder of levels."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import get_args
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..errors import InputError, SolveError, require_count, require_known
+from ..galerkin import Solution, Space
+from ..galerkin.mesh import block_counts, element_counts
+from ..galerkin.space import check_degree
+from ..problems import Cases, Problem
+from ..problems.cases import At
+from .losses import Loss, squared_measure
+from .sizes import breakpoints_from, least_share, softmax_shares
+
+Logits = list[list[Tensor]]  # θ: [batch, elements] for each block of each axis
+
+
+class OptimizedSolution(Solution):
+    """The solution on the finest level. `levels` holds every level's, by element count."""
+
+    levels: dict[int, Solution]
+
+
+def mesh_of(problem: Problem, logits: Logits, min_size: float = 0.0) -> list[Tensor]:
+    """The paper's section 2.3; `min_size` is h_min as a share of the axis."""
+    result = []
+    for blocks, lines in zip(logits, problem.box.lines):
+        pairs = itertools.pairwise(lines)
+        least = [max(min_size * (lines[-1] - lines[0]) / (b - a), least_share(a, b)) for a, b in pairs]
+        result.append(breakpoints_from(list(map(softmax_shares, blocks, least)), lines))
+    return result
+
+
+def transfer(logits: Tensor, count: int) -> Tensor:
+    """Resample a block's mesh map on `count` elements, which keeps its grading."""
+    shares = logits.softmax(1)
+    where = torch.linspace(0, shares.shape[1], count + 1, dtype=shares.dtype, device=shares.device)
+    cell = where.long().clamp_max(shares.shape[1] - 1)
+    points = pad(shares.cumsum(1), (1, 0))[:, cell] + shares[:, cell] * (where - cell)
+    return points.diff().clamp_min(1e-30).log()
+
+
+def optimize_mesh(
+    problem: Problem | str,
+    at: At = None,
+    *,
+    degree: int = 3,
+    elements: int,
+    levels: Sequence[int] | None = None,
+    loss: Loss = "residual",
+    continuity: int | None = None,
+    steps: int = 300,
+    learning_rate: float = 0.1,
+    gradient_tolerance: float = 1e-5,
+    relative_tolerance: float = 1e-7,
+    min_size: float = 1e-10,
+) -> OptimizedSolution:
+    """Optimize each case's mesh, and solve on it.
+
+    `levels` are the coarser element counts to pass through; by default `elements` is halved down to 4 or so.
+    A level ends after `steps`, or when the gradient of log loss, or the loss's relative change, is within its
+    tolerance. Its best iterate is kept, and starts the next level unless the uniform mesh is better there.
+    """
+    problem, degree = Problem.load(problem), check_degree(degree)
+    require_known("loss", [loss], get_args(Loss))
+    require_count("steps", steps, 1)
+    if not learning_rate > 0:
+        raise InputError("learning_rate must be above 0")
+    cases = Cases.of(problem, at).detach()
+    fewest = max(len(lines) - 1 for lines in problem.box.lines)
+    elements = require_count("elements", elements, fewest)
+    element_counts(problem, elements, degree, len(cases))
+    if levels is None:
+        levels = [n for k in range(1, elements.bit_length()) if (n := -(-elements // 2**k)) >= max(4, 2 * fewest)]
+    ladder = sorted({elements, *(require_count("levels", level, fewest, elements) for level in levels)})
+
+    def log_loss(logits: Logits) -> Tensor:
+        solution = Solution(Space(cases, mesh_of(problem, logits, min_size), degree, continuity))
+        return squared_measure(solution, loss).clamp_min(1e-300).log()
+
+    best: Logits = []
+    found: dict[int, OptimizedSolution] = {}
+    for level in ladder:
+        start = [[cases.table.new_zeros(len(cases), n) for n in block_counts(lines, level)] for lines in problem.box.lines]
+        if best:
+            carried = [[transfer(old, new.shape[1]) for old, new in zip(*pair)] for pair in zip(best, start)]
+            with torch.no_grad():
+                start = _choose(log_loss(carried) < log_loss(start), carried, start)
+        best = _descend(log_loss, start, steps, learning_rate, gradient_tolerance, relative_tolerance)
+        found[level] = OptimizedSolution(Space(cases, mesh_of(problem, best, min_size), degree, continuity))
+        found[level].levels = dict(found)
+    found[elements].checked()
+    return found[elements]
+
+
+def _choose(first: Tensor, one: Logits, other: Logits) -> Logits:
+    return [[torch.where(first[:, None], a.detach(), b) for a, b in zip(*pair)] for pair in zip(one, other)]
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _descend(log_loss: Callable[[Logits], Tensor], start: Logits, steps: int, rate: float, gradient_tolerance: float, tolerance: float) -> Logits:
+    logits = [[block.clone().requires_grad_() for block in axis] for axis in start]
+    flat = list(itertools.chain(*logits))
+    optimizer = torch.optim.Adam(flat, betas=(0.9, 0.99))
+    best, lowest = start, torch.full_like(flat[0][:, 0], torch.inf)
+    previous, running = lowest, torch.ones_like(lowest, dtype=torch.bool)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = rate * min(1, (step + 1) / 10) * (0.51 + 0.49 * math.cos(math.pi * step / steps))
+        value = log_loss(logits)
+        gradients = torch.autograd.grad(value.sum(), flat, materialize_grads=True)
+        value, norm = value.detach(), torch.cat(gradients, 1).norm(dim=1)
+        if not (value + norm).isfinite().all():
+            raise SolveError("the loss or its gradient is not finite: check the problem's formulas")
+        better = running & (value < lowest)
+        best, lowest = _choose(better, logits, best), torch.where(better, value, lowest)
+        running = running & (norm > gradient_tolerance) & ((value - previous).abs() > tolerance)
+        if not running.any():
+            break
+        previous = value
+        for block, gradient in zip(flat, gradients):
+            block.grad = gradient
+        optimizer.step()
+    return best

@@ -1,0 +1,91 @@
+"""The default network: a density of knots in space, whose quantiles are the breakpoints.
+
+The best density hardly depends on the element count, so levels that were never trained come out right.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..constants import constant
+from ..galerkin.mesh import apportion, block_counts
+from ..problems import Problem
+from .density import DensityNetwork, Mesh, free_axes
+from .sizes import least_share
+
+EVEN_NODES = 32  # the network is read at this many even steps across an axis, and ever closer to block ends
+END_NODES = 10.0 ** -np.array([12, 9, 7, 5.5, 4.5, 3.75, 3.2, 2.7, 2.3, 2.0, 1.75])
+SUBDIVISION = 6
+LARGEST_LOG = 30.0
+
+
+class SpatialDensity(DensityNetwork):
+    """log ρ = G₀ + G₁ log ξ + G₂ log(1 - ξ) in each block, so a power law toward either end is a constant.
+
+    A fourth output sets how much of the density the elements at the block's ends take. With `free`, the
+    blocks' masses decide their element counts.
+    """
+
+    def __init__(self, problem: Problem, width: int = 64, depth: int = 3, free: bool = True) -> None:
+        self._blocks = [len(lines) - 1 for lines in problem.box.lines]
+        super().__init__(problem, 4 + sum(self._blocks), 4, width, depth)
+        self._free = free_axes(problem, free)
+
+    def forward(self, table: Tensor, elements: int) -> Mesh:
+        blocks = sum(self._blocks)
+        features, logs, interpolation, grid = _background(blocks, max(self._blocks), table.device)
+        features = pad(features, (0, 1), value=2 / math.sqrt(elements) - 0.5)
+        outputs = self.evaluate(table, features).view(len(table), blocks, -1, 4)
+        log_density = outputs[..., 0] + (outputs[..., 1:3] * logs).sum(-1)
+        log_density = LARGEST_LOG * torch.tanh(log_density / LARGEST_LOG)
+        masses = (log_density @ interpolation).exp() * grid.diff()
+        end_weights = (2 * torch.tanh(outputs[:, :, [0, -1], 3] / 2)).exp()
+        mesh = Mesh([])
+        per_axis = zip(self.problem.box.lines, masses.split(self._blocks, 1), end_weights.split(self._blocks, 1))
+        for axis, (lines, mass, ends) in enumerate(per_axis):
+            if self._free[axis]:
+                shares = mass.sum(-1) * table.new_tensor(lines).diff()
+                shares = shares / shares.sum(1, keepdim=True)
+                counts = apportion(shares, elements)
+                mesh.rounding[axis] = counts / (shares * elements)
+            else:
+                counts = torch.tensor(block_counts(lines, elements), device=table.device).expand(len(table), -1)
+            mesh.breakpoints.append(_quantiles(mass, grid, ends, counts, lines, elements))
+        return mesh
+
+
+def _quantiles(mass: Tensor, grid: Tensor, ends: Tensor, counts: Tensor, lines: tuple[float, ...], elements: int) -> Tensor:
+    """Cut each block's `mass` [batch, blocks, cells] into `counts` [batch, blocks] parts: [batch, N + 1]."""
+    index = torch.arange(elements, device=mass.device) - (counts.cumsum(1) - counts)[..., None]
+    count = counts[..., None]
+    inside = (index >= 0) & (index < count)
+    index = index * inside
+    share = (index - 1 + ends[..., :1]) / (count - 2 + ends.sum(-1, keepdim=True)).where(count > 1, 1.0) * (index > 0)
+    cumulative = pad(mass.cumsum(-1), (1, 0))
+    wanted = share * cumulative[..., -1:]
+    cell = torch.searchsorted(cumulative.detach(), wanted.detach(), right=True).clamp(1, mass.shape[-1]) - 1
+    local = grid[cell] + grid.diff()[cell] * ((wanted - cumulative.gather(-1, cell)) / mass.gather(-1, cell)).clamp(0, 1)
+    least = mass.new_tensor([min(least_share(*pair), 0.5 / elements) for pair in itertools.pairwise(lines)])[:, None]
+    fixed = mass.new_tensor(lines)[:, None]
+    points = fixed[:-1] + fixed.diff(dim=0) * (local * (1 - count * least) + index * least)
+    return pad((points * inside).sum(1), (0, 1), value=lines[-1])
+
+
+@constant
+def _background(blocks: int, most_on_an_axis: int, device: torch.device) -> tuple[Tensor, ...]:
+    """The network's features at the nodes, log ξ and log(1 - ξ) there, interpolation to the cells, their edges."""
+    even = max(EVEN_NODES // most_on_an_axis, 8)
+    nodes = np.concatenate([END_NODES, np.arange(1, even) / even, 1 - END_NODES[::-1]])
+    logs = np.stack([np.log(nodes), np.log1p(-nodes)], 1)
+    logits = logs[:, 0] - logs[:, 1]
+    edges = np.interp(np.arange((len(nodes) - 1) * SUBDIVISION + 1) / SUBDIVISION, np.arange(len(nodes)), logits)
+    centres = np.concatenate([logits[:1], (edges[:-1] + edges[1:]) / 2, logits[-1:]])
+    interpolation = np.stack([np.interp(centres, logits, row) for row in np.eye(len(nodes))])
+    grid = np.concatenate([[0], 1 / (1 + np.exp(-edges)), [1]])
+    position = np.hstack([4 * nodes[:, None] - 2, np.tanh(logs / 8) * 2 + 0.5])
+    features = np.hstack([np.tile(position, (blocks, 1)), np.repeat(np.eye(blocks), len(nodes), 0)])
+    return tuple(torch.tensor(part, device=device) for part in (features, -logs / 4, interpolation, grid))

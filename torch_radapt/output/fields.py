@@ -1,0 +1,3 @@
+def mesh_figure(s):
+    from matplotlib.figure import Figure
+    return Figure()

@@ -1,0 +1,76 @@
+"""A trained model on the test split: one record for each case and level, and their medians."""
+
+import csv
+import itertools
+import statistics
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import AccuracyWarning, InputError
+from ..galerkin import Solution
+from ..galerkin.mesh import memory_needed
+from ..problems import Cases
+from .folder import FORMAT_VERSION, atomically, without_version
+from .model import Model
+
+Record = dict[str, Any]
+MEASURES = ("uniform_error", "adapted_error", "uniform_effectivity", "adapted_effectivity")
+CHUNK_BYTES = 2e8
+
+
+def error_and_effectivity(solution: Solution) -> tuple[Tensor, Tensor]:
+    """The relative error, estimated where it is unknown, and η over the absolute error."""
+    error = solution.estimated_error if solution.error is None else solution.error
+    return error, solution.estimator / (error * solution.norm)
+
+
+@torch.no_grad()
+def evaluate(model: Model, levels: Iterable[int], table: Tensor | None = None) -> list[Record]:
+    """Uniform and adapted errors of the cases `table`, by default the test split."""
+    problem, records = model.problem, []
+    cases = (problem.splits()[2] if table is None else table).to(model.device)
+    for level in levels:
+        needed = memory_needed(problem, [level + model.degree] * problem.dimension, model.degree, 1)
+        for rows in torch.arange(len(cases)).split(int(min(max(CHUNK_BYTES / needed, 1), 32))):
+            chunk = Cases.from_table(problem, cases[rows])
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*cannot be trusted", AccuracyWarning)  # the table says so once
+                uniform, adapted = (error_and_effectivity(model.solve_cases(chunk, level, u)) for u in (True, False))
+            values = torch.stack([uniform[0], adapted[0], uniform[1], adapted[1]], 1).tolist()
+            for case, measures in zip(rows.tolist(), values):
+                records.append({"elements": level, "case": case, **dict(zip(MEASURES, measures))})
+    return records
+
+
+def summarize(records: Sequence[Record], trained: Sequence[int]) -> list[Record]:
+    """For each level the medians, their ratio `gain`, and the least gain of any one case."""
+    rows = []
+    for level, group in itertools.groupby(sorted(records, key=lambda r: r["elements"]), lambda r: r["elements"]):
+        cases = list(group)
+        row = {name: statistics.median(case[name] for case in cases) for name in MEASURES}
+        gains = [case["uniform_error"] / max(case["adapted_error"], 1e-300) for case in [row, *cases]]
+        rows.append({"elements": level, "trained": level in trained, **row, "gain": gains[0], "worst_gain": min(gains[1:])})
+    return rows
+
+
+def write_records(path: Path, records: Sequence[Record]) -> None:
+    with atomically(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, [*records[0], "format_version"], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(record | {"format_version": FORMAT_VERSION} for record in records)
+
+
+def read_records(path: Path) -> list[Record]:
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            rows = [{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)]
+        rows = [row | {name: int(row[name]) for name in ("elements", "case")} for row in rows]
+        [rows[0][name] for name in MEASURES]
+    except (OSError, ValueError, TypeError, LookupError, csv.Error):
+        raise InputError(f"{path} is missing or damaged: run fit with --resume to write it") from None
+    return [without_version(row, path) for row in rows]

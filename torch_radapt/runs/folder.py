@@ -1,0 +1,109 @@
+"""The run folder: what it holds, how it is written safely, and how it is read without running its code."""
+
+import contextlib
+import dataclasses
+import os
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from ..errors import InputError, warn
+from ..problems import Problem
+from ..problems.files import mapping, read_yaml
+from ..problems.parameters import read_parameters
+from ..problems.problem import CALLABLE
+from .model import Model
+from .settings import Settings
+
+FORMAT_VERSION = 1
+CONFIG, LAST, MODEL, CASES, TABLE = "config.yaml", "last.ckpt", "model.ckpt", "test_cases.csv", "test_table.csv"
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yields a name to write to. `path` is then replaced in one step, so a kill leaves the old file or the new."""
+    partial = path.with_name(f"{path.name}.partial")
+    yield partial
+    if partial.exists():  # among several processes, only the first writes
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+
+
+def without_version(content: dict[str, Any], source: object) -> dict[str, Any]:
+    """A stored mapping less its format version, which must be one that this release reads."""
+    version = content.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(f"{source} has format version {version}, and this release reads {FORMAT_VERSION}: upgrade torch_radapt")
+    return {key: value for key, value in content.items() if key != "format_version"}
+
+
+def config_of(model: Model) -> dict[str, Any]:
+    settings = dataclasses.asdict(dataclasses.replace(model.settings, trainer={}))
+    plain = {k: v for k, v in model.settings.trainer.items() if isinstance(v, int | float | str | None)}
+    return {"problem": model.problem.stored(), **settings, "trainer": plain}
+
+
+def write_config(folder: Path, model: Model) -> None:
+    with atomically(folder / CONFIG) as path:
+        content = {"format_version": FORMAT_VERSION, **config_of(model)}
+        path.write_text(yaml.safe_dump(content, sort_keys=False, default_flow_style=None), "utf-8")
+
+
+def stored_config(folder: Path) -> dict[str, Any]:
+    if not (folder / CONFIG).is_file():
+        raise InputError(f"{folder} is no run folder, as it has no {CONFIG}: give the folder that fit wrote")
+    return without_version(read_yaml(folder / CONFIG), folder / CONFIG)
+
+
+def write_model(folder: Path, model: Model) -> None:
+    weights = {name: weight.cpu() for name, weight in model.network.state_dict().items()}
+    with atomically(folder / MODEL) as path:
+        torch.save({"format_version": FORMAT_VERSION, "weights": weights, "history": model.history}, path)
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch.load does not verify the checksums
+                raise zipfile.BadZipFile
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        content["format_version"]
+    except Exception:
+        remedy = "restore it, or delete it and run fit with --resume"
+        raise InputError(f"the checkpoint {path} is truncated, damaged or not from torch_radapt: {remedy}") from None
+    return without_version(content, path)
+
+
+def load(folder: str | Path, problem: Problem | str | None = None) -> Model:
+    """The trained model in a run folder, on the CPU.
+
+    A run never imports or executes anything. If its problem held Python callables, pass that `problem` again.
+    """
+    folder = Path(folder)
+    config = stored_config(folder)
+    stated = config.get("problem")
+    if problem is None and (isinstance(stated, str) or CALLABLE in str(stated)):
+        raise InputError(
+            f"the problem of {folder} is Python code, which a run never imports by itself: "
+            "pass --problem module:attribute, or load(folder, problem=...)"
+        )
+    model = Model(Problem.load(mapping(stated, "problem") if problem is None else problem), Settings.read(config))
+    if isinstance(stated, dict) and model.problem.parameters != read_parameters(stated.get("parameters")):
+        raise InputError(f"{folder} was trained on other parameters or ranges: pass the problem that it was trained on")
+    path = next((folder / name for name in (MODEL, LAST) if (folder / name).exists()), None)
+    if path is None:
+        raise InputError(f"{folder} has no checkpoint yet: run fit with --resume")
+    content = read_checkpoint(path)
+    try:
+        model.network.load_state_dict(content["weights"])
+        model.history = content["history"]
+    except (RuntimeError, KeyError, TypeError):
+        raise InputError(f"{path} does not fit {CONFIG}: restore the config that it was trained with") from None
+    if path.name == LAST:
+        warn(f"training in {folder} has not finished, so its best weights so far are used: run fit with --resume")
+    return model

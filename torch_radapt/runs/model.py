@@ -1,0 +1,89 @@
+"""A density network with its problem: meshes and solutions for new cases."""
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError, require_count, warn
+from ..galerkin import Solution, Space
+from ..galerkin.mesh import element_counts, uniform_breakpoints
+from ..meshes import ElementDensity, SpatialDensity, corrector
+from ..meshes.density import DensityNetwork
+from ..meshes.tolerance import smallest_mesh
+from ..problems import Cases, Problem
+from ..problems.cases import At
+from .settings import Settings
+
+
+class Model(nn.Module):
+    """Untrained, it gives uniform meshes. `history` has a row of losses for each epoch trained."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__()
+        if not problem.parameters:
+            raise InputError("the problem has no parameters to learn from: use adapt (optimize_mesh), or add one")
+        self.problem, self.settings = problem, settings.resolved(problem)
+        self.degree, self.levels = settings.degree, list(self.settings.training.levels or [])
+        self.history: list[dict[str, float]] = []
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(settings.seed)
+            self.network = self._network()
+
+    def _network(self) -> DensityNetwork:
+        mesh, shape, free = self.settings.mesh, self.settings.network, self.settings.mesh.interfaces == "free"
+        if mesh.map == "spatial":
+            return SpatialDensity(self.problem, shape.width, shape.depth, free)
+        limits = (self.settings.caps, self.levels, self.settings.min_size, mesh.max_size)
+        return ElementDensity(self.problem, shape.width, shape.depth, *limits, mesh.level_feature, free)
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    def breakpoints(self, at: At, elements: int) -> tuple[Tensor, ...]:
+        """The predicted mesh, [batch, elements + 1] for each axis."""
+        return tuple(self._mesh(self._cases(at), elements, uniform=False))
+
+    def solve(
+        self,
+        at: At,
+        elements: int | None = None,
+        *,
+        tolerance: float | None = None,
+        uniform: bool = False,
+        correct: bool = False,
+    ) -> Solution:
+        """Solve on the predicted mesh of `elements` per direction, or of the fewest that reach `tolerance`.
+
+        A batch shares one element count, which its hardest case decides. `uniform` takes the uniform mesh
+        instead, and `correct` improves the mesh by L-BFGS-B. Gradients reach `at`, not the weights.
+        """
+        if (elements is None) == (tolerance is None):
+            raise InputError("give either elements or tolerance")
+        cases = self._cases(at)
+        if elements is None:
+            solution = smallest_mesh(lambda count: self.solve_cases(cases, count, uniform), cases, self.degree, tolerance)
+        else:
+            solution = self.solve_cases(cases, elements, uniform)
+        return (corrector.correct(solution) if correct else solution).checked()
+
+    def solve_cases(self, cases: Cases, elements: int, uniform: bool = False) -> Solution:
+        return Solution(Space(cases, self._mesh(cases, elements, uniform), self.degree, self.settings.mesh.continuity))
+
+    def _mesh(self, cases: Cases, elements: int, uniform: bool) -> list[Tensor]:
+        counts = element_counts(self.problem, require_count("elements", elements, 1), self.degree, len(cases))
+        if uniform:
+            return list(uniform_breakpoints(self.problem, counts, self.device))
+        with torch.set_grad_enabled(cases.table.requires_grad and torch.is_grad_enabled()):
+            weights = {name: weight.detach() for name, weight in self.network.named_parameters()}
+            return torch.func.functional_call(self.network, weights, (cases.table, elements)).breakpoints
+
+    def _cases(self, at: At) -> Cases:
+        cases = Cases.of(self.problem, at, self.device)
+        for parameter, column in zip(self.problem.parameters, cases.table.detach().T):
+            slack = 1e-6 * (parameter.high - parameter.low)
+            if len(outside := column[(column < parameter.low - slack) | (column > parameter.high + slack)]):
+                warn(
+                    f"{parameter.name}={outside[0]:g} is outside the trained range [{parameter.low:g}, "
+                    f"{parameter.high:g}]: the mesh may be poor, so check estimated_error"
+                )
+        return cases

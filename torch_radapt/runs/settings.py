@@ -1,0 +1,191 @@
+"""The sections of a config file besides `problem`. The defaults are the default recipe."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+from ..errors import InputError, require_count, require_known
+from ..galerkin.space import check_degree
+from ..meshes.losses import Loss
+from ..problems import Problem
+from ..problems.files import mapping
+
+
+@dataclass
+class MeshSettings:
+    """How densities become meshes.
+
+    Args:
+        map: 'spatial' takes quantiles of a density in space; 'element' is the paper's softmax.
+        interfaces: 'free' lets elements cross interfaces, except beside holes; 'block' fixes their counts.
+        continuity: Of the splines, from 0 to degree - 1, which is the default.
+        cap: Element map: the grading cap T; or [first level's, last level's]; or such a list for each degree.
+        min_size: Element map: h_min as a share of the axis; or one for each degree.
+        max_size: Element map: a formula that bounds the element size.
+        level_feature: Element map: give the network log(xi + 1/N) too.
+    """
+
+    map: Literal["spatial", "element"] = "spatial"
+    interfaces: Literal["free", "block"] = "free"
+    continuity: int | None = None
+    cap: float | list[float] | dict[int, list[float]] = 5.0
+    min_size: float | dict[int, float] = 1e-7
+    max_size: str | float | None = None
+    level_feature: bool = False
+
+
+@dataclass
+class NetworkSettings:
+    """The perceptron.
+
+    Args:
+        width: Units in each hidden layer.
+        depth: Hidden layers.
+    """
+
+    width: int = 64
+    depth: int = 3
+
+
+@dataclass
+class TrainingSettings:
+    """The loss and the schedule.
+
+    Args:
+        loss: 'enriched' is the log distance to a richer solution; the others are the paper's normalized loss.
+        schedule: 'mixed' draws a level for each step; 'ladder' goes from coarse to fine; 'direct' takes the last.
+        levels: Element counts to train on. By default they follow from the dimension.
+        test_levels: Element counts of the test table. By default the trained ones and twice the last.
+        batch_size: Cases in a step, over all processes.
+        steps_per_epoch: Steps between validations; null for one pass over the training cases.
+        validation_cases: How many of the validation cases to use; null for all.
+        learning_rate: Adam's highest rate.
+        final_learning_rate: Its rate after max_epochs.
+        warmup_epochs: Epochs in which the rate rises, at each level of a ladder.
+        min_epochs: Epochs before early stopping, at each level of a ladder.
+        max_epochs: The most epochs, at each level of a ladder.
+        patience: Stop after this many epochs without improvement.
+        tolerance: The relative fall of the validation loss that counts as one.
+        clip: The bound on the gradient's norm.
+        warm_epochs: The first epochs train only on the cases where warm_cases holds.
+        warm_cases: A condition on the parameters.
+    """
+
+    loss: Loss = "enriched"
+    schedule: Literal["mixed", "ladder", "direct"] = "mixed"
+    levels: list[int] | None = None
+    test_levels: list[int] | None = None
+    batch_size: int = 16
+    steps_per_epoch: int | None = 100
+    validation_cases: int | None = 32
+    learning_rate: float = 1e-2
+    final_learning_rate: float = 1e-5
+    warmup_epochs: int = 1
+    min_epochs: int = 10
+    max_epochs: int = 12
+    patience: int = 3
+    tolerance: float = 0.002
+    clip: float = 1.0
+    warm_epochs: int = 0
+    warm_cases: str | None = None
+
+
+SECTIONS = {"mesh": MeshSettings, "network": NetworkSettings, "training": TrainingSettings}
+
+
+@dataclass
+class Settings:
+    """Everything about a run but its problem.
+
+    Args:
+        degree: The spline degree p.
+        seed: Seeds the network and the order of the cases; the split does not depend on it.
+        trainer: Arguments of Lightning's Trainer, as in --trainer.devices 2.
+    """
+
+    degree: int = 3
+    seed: int = 0
+    mesh: MeshSettings = field(default_factory=MeshSettings)
+    network: NetworkSettings = field(default_factory=NetworkSettings)
+    training: TrainingSettings = field(default_factory=TrainingSettings)
+    trainer: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, *layers: Mapping[str, Any]) -> "Settings":
+        """From mappings shaped like a config file; later ones override earlier ones."""
+        merged: dict[str, Any] = {name: {} for name in (*SECTIONS, "trainer")}
+        for layer in layers:
+            require_known("section", layer, ["problem", *_names(cls)])
+            for key, value in layer.items():
+                merged[key] = merged[key] | mapping(value, key) if key in (*SECTIONS, "trainer") else value
+        merged.pop("problem", None)
+        trainer = merged.pop("trainer")  # never shown to jsonargparse, which would import a class_path in it
+        for name, section in SECTIONS.items():
+            require_known(f"key in {name}", merged[name], _names(section))
+            merged[name] = {key: list(v) if isinstance(v, tuple) else v for key, v in merged[name].items()}
+        try:
+            parsed = _parser().parse_object(merged).as_dict()
+        except ArgumentError as error:
+            raise InputError(" ".join(str(error).split())[:300].replace("Parser key", "setting")) from None
+        sections = {name: section(**parsed[name]) for name, section in SECTIONS.items()}
+        return cls(check_degree(parsed["degree"]), parsed["seed"], trainer=trainer, **sections)._checked()
+
+    def _checked(self) -> "Settings":
+        training, mesh = self.training, self.mesh
+        require_count("seed", self.seed, 0, 2**32 - 1)
+        require_count("network.width", self.network.width, 1, 4096)
+        require_count("network.depth", self.network.depth, 1, 64)
+        for name in ("batch_size", "steps_per_epoch", "validation_cases", "max_epochs", "patience"):
+            if getattr(training, name) is not None:
+                require_count(f"training.{name}", getattr(training, name), 1)
+        for name in ("warmup_epochs", "min_epochs", "warm_epochs"):
+            require_count(f"training.{name}", getattr(training, name), 0)
+        if mesh.continuity is not None:
+            require_count("mesh.continuity", mesh.continuity, 0, self.degree - 1)
+        positive = {f"training.{n}": getattr(training, n) for n in ("learning_rate", "final_learning_rate", "clip")}
+        for name, value in (positive | {"mesh.cap": min(self.caps or [0]), "mesh.min_size": self.min_size}).items():
+            if not 0 < value < float("inf"):
+                raise InputError(f"{name} must be a number above 0")
+        if mesh.map != "element" and MeshSettings(mesh.map, mesh.interfaces, mesh.continuity) != mesh:
+            raise InputError("mesh.cap, min_size, max_size and level_feature need mesh.map: element")
+        return self
+
+    def _for_degree(self, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        return value[min(value, key=lambda degree: abs(degree - self.degree))] if value else 0
+
+    @property
+    def caps(self) -> list[float]:
+        cap = self._for_degree(self.mesh.cap)
+        return cap if isinstance(cap, list) else [cap]
+
+    @property
+    def min_size(self) -> float:
+        return self._for_degree(self.mesh.min_size)
+
+    def resolved(self, problem: Problem) -> "Settings":
+        """With the levels filled in and checked against the problem."""
+        blocks, training = max(problem.box.active.shape), self.training
+        usual = ([2, 4, 8, 16, 32, 64, 128], [4, 8, 16, 32], [4, 6, 8])[problem.dimension - 1]
+        levels = training.levels or [n for n in usual if n >= 2 * blocks] or [2 * blocks, 3 * blocks]
+        levels = sorted({require_count("training.levels", level, blocks) for level in levels})
+        levels = levels[-1:] if training.schedule == "direct" else levels
+        tested = training.test_levels or [*levels, 2 * levels[-1]]
+        tested = sorted({require_count("training.test_levels", level, blocks) for level in tested})
+        return dataclasses.replace(self, training=dataclasses.replace(training, levels=levels, test_levels=tested))
+
+
+def _names(section: Any) -> list[str]:
+    return [entry.name for entry in dataclasses.fields(section)]
+
+
+@functools.cache
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Settings, skip={"trainer"})
+    return parser

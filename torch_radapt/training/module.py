@@ -1,0 +1,157 @@
+"""The LightningModule that trains a density network through the Galerkin solve."""
+
+import dataclasses
+import math
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torchmetrics import MeanMetric
+
+from ..errors import SolveError
+from ..galerkin import Solution, Space
+from ..meshes.losses import Loss, squared_measure
+from ..problems import Cases, Problem
+from ..problems.problem import CALLABLE
+from ..runs import Model, Settings
+from ..runs.folder import FORMAT_VERSION, config_of, without_version
+from .data import Batch
+from .schedule import Progress, Schedule
+
+GUARD = 1e-12  # the paper's ε
+MOST_SHARED_CUTS = 64
+
+
+class MeshLearner(lightning.LightningModule):
+    """Trains `self.model`, and stops by itself. The keyword arguments are a config file's sections.
+
+    The schedule, gradient clipping and early stopping live here, so a plain `Trainer` is all it needs.
+    """
+
+    def __init__(self, problem: Problem | str, **settings: Any) -> None:
+        super().__init__()
+        self.model = Model(Problem.load(problem), Settings.read(settings))
+        self.options = self.model.settings.training
+        self.schedule = Schedule(self.options, self.model.problem.dimension)
+        names = [f"{split}/{name}" for split in ("train", "val", "test") for name in ("loss", "residual_loss")]
+        self.means = nn.ModuleDict({name: MeanMetric(nan_strategy="disable").set_dtype(torch.float64) for name in names})
+        self._best = self._weights()
+        self._cases: dict[str, Cases] = {}
+        self._uniform: dict[tuple[str, int], Tensor] = {}
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: weight.to("cpu", copy=True) for name, weight in self.model.network.state_dict().items()}
+
+    def _chosen(self, batch: Batch, rows: Tensor) -> Cases:
+        """A split is checked and surveyed once, unless its cases need so many different panels that it costs."""
+        known = self._cases.get(batch.split)
+        if known is None or known.table.device != batch.table.device or not known.table.equal(batch.table):
+            with torch.inference_mode(False):
+                known = self._cases[batch.split] = Cases.from_table(self.model.problem, batch.table.clone())
+            self._uniform = {key: value for key, value in self._uniform.items() if key[0] != batch.split}
+        added = max(len(new) - len(old) for new, old in zip(known.survey.edges, known.problem.survey.edges))
+        return known[rows] if added <= MOST_SHARED_CUTS else Cases.from_table(known.problem, batch.table[rows])
+
+    @torch.no_grad()
+    def _on_uniform_mesh(self, batch: Batch, rows: Tensor, level: int, loss: Loss) -> Tensor:
+        return squared_measure(self.model.solve_cases(self._chosen(batch, rows), level, uniform=True), loss)
+
+    def _normalizer(self, batch: Batch, level: int, loss: Loss) -> Tensor:
+        """η² on the uniform mesh. Tabulated in a fixed order, so that a resumed run sees the same digits."""
+        if batch.split == "train" and self.options.loss == "enriched":
+            return self._on_uniform_mesh(batch, batch.rows, level, loss)
+        if (batch.split, level) not in self._uniform:
+            chunks = torch.arange(len(batch.table), device=self.device).split(self.options.batch_size)
+            table = torch.cat([self._on_uniform_mesh(batch, rows, level, loss) for rows in chunks])
+            self._uniform[batch.split, level] = table
+        return self._uniform[batch.split, level][batch.rows]
+
+    def losses(self, batch: Batch, level: int, with_residual: bool = True) -> tuple[Tensor, Tensor | None]:
+        """Each case's loss, and its normalized residual loss η² / 2 (η²_uniform + ε)."""
+        cases, kind = self._chosen(batch, batch.rows), self.options.loss
+        mesh = self.model.network(cases.table, level)
+        solution = Solution(Space(cases, mesh.breakpoints, self.model.degree, self.model.settings.mesh.continuity))
+        squares = squared_measure(solution, kind, mesh.rounding if self.training else None)
+        if kind != "enriched":
+            loss = squares / (2 * (self._normalizer(batch, level, kind) + GUARD))
+            return loss, loss.detach()
+        loss = (squares + 1e-26).log() / 2
+        if not with_residual:
+            return loss, None
+        with torch.no_grad():
+            return loss, squared_measure(solution, "residual") / (2 * (self._normalizer(batch, level, "residual") + GUARD))
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        # Beside the enriched loss, the residual loss is only reported, so a sample of the steps will do.
+        loss, residual = self.losses(batch, self.schedule.level(self.global_step), with_residual=index % 20 == 0)
+        self._record(batch, loss.detach(), residual)
+        return loss.sum() * (batch.weight * self.trainer.world_size / batch.size)
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        for level in self.schedule.levels:
+            self._record(batch, *self.losses(batch, level))
+
+    test_step = validation_step
+
+    def _record(self, batch: Batch, loss: Tensor, residual: Tensor | None) -> None:
+        for name, values in (("loss", loss), ("residual_loss", residual)):
+            if values is not None:
+                self.means[f"{batch.split}/{name}"].update(values, torch.full_like(values, batch.weight))
+
+    def _report(self, split: str) -> dict[str, float]:
+        means = {name: metric for name, metric in self.means.items() if name.startswith(split) and metric.update_called}
+        values = {name: float(metric.compute()) for name, metric in means.items()}
+        for name, metric in means.items():
+            metric.reset()
+            self.log(name, torch.tensor(values[name], dtype=torch.float64), prog_bar=name.startswith("val"))
+        return values
+
+    def on_test_epoch_end(self) -> None:
+        self._report("test")
+
+    def on_validation_epoch_end(self) -> None:
+        values = self._report("val")
+        if self.trainer.state.fn != "fit" or self.trainer.sanity_checking or self.schedule.finished:
+            return
+        values |= self._report("train")
+        if not math.isfinite(values["val/loss"]):
+            raise SolveError("the validation loss is not finite: check the problem's formulas")
+        self.log("level", float(self.schedule.levels[-1]), prog_bar=True)
+        self.model.history.append({"level": self.schedule.levels[-1], **values})
+        logarithmic = self.options.loss == "enriched"
+        best, last = self.schedule.record(math.exp(values["val/loss"]) if logarithmic else values["val/loss"])
+        if best:
+            self._best = self._weights()
+        if last:
+            self.model.network.load_state_dict(self._best)
+            self.trainer.optimizers[0].state.clear()
+            self.trainer.should_stop |= self.schedule.finished
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        betas = (0.9, 0.99 if self.options.schedule == "mixed" else 0.999)
+        return torch.optim.Adam(self.model.parameters(), self.options.learning_rate, betas, fused=True)
+
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        rate = self.schedule.learning_rate((index + 1) / self.trainer.num_training_batches)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # The gradient is the same in all processes by now, so they fail together.
+        if not nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], self.options.clip, foreach=True).isfinite():
+            raise SolveError("the loss or its gradient is not finite (NaN): check the formulas, or lower the learning rate")
+
+    def on_train_end(self) -> None:
+        if self.model.history:
+            self.model.network.load_state_dict(self._best)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint |= {"format_version": FORMAT_VERSION, "weights": self._best, "history": self.model.history}
+        checkpoint["progress"] = dataclasses.asdict(self.schedule.progress)
+        config = config_of(self.model)  # for load_from_checkpoint, which cannot rebuild callables
+        checkpoint["hyper_parameters"] = {k: v for k, v in config.items() if CALLABLE not in str(v)}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        content = without_version(checkpoint, "the checkpoint")
+        self._best, self.model.history = content["weights"], content["history"]
+        self.schedule.progress = Progress(**content["progress"])

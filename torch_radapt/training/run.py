@@ -1,0 +1,144 @@
+"""`train`: from a problem to a trained model and its run folder."""
+
+import contextlib
+import inspect
+import itertools
+import logging
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
+
+from ..errors import InputError, SolveError, require_known
+from ..galerkin.mesh import element_counts
+from ..problems import Cases, Problem
+from ..problems.problem import read_config
+from ..runs import Model, evaluation, folder
+from .callbacks import EpochBar, MeshPicture, RunFiles
+from .data import CaseData
+from .module import MeshLearner
+
+
+def train(
+    problem: Problem | str | Path, *, out: str | Path | None = None, resume: bool = False, **settings: Any
+) -> Model:
+    """Train a density network, and return the model with the best weights.
+
+    `problem` may be a config file. Keywords such as `degree=2`, `seed=1` or `training={"levels": [8, 16]}`
+    override it. With `out`, that run folder is written, test table included; `resume` carries it on.
+    """
+    layers = [settings]
+    if not isinstance(problem, Problem | Mapping):
+        layers.insert(0, folder.without_version(read_config(problem), problem))
+    path = None if out is None else Path(out)
+    first = getattr(rank_zero_only, "rank", 0) == 0  # the others start when the folder exists already
+    if resume and path is None:
+        raise InputError("resume needs the run folder: give out")
+    stored = folder.stored_config(path) if path and resume and (path / folder.CONFIG).exists() else None
+    if stored:
+        layers.insert(0, {key: value for key, value in stored.items() if key != "trainer"})
+    merged = folder.Settings.read(*layers)
+    options = {"degree": merged.degree, "seed": merged.seed} | {s: vars(getattr(merged, s)) for s in ("mesh", "network", "training")}
+    problem = Problem.load(problem)
+    module, data = MeshLearner(problem, trainer=merged.trainer, **options), CaseData(problem, **options)
+    model = module.model
+    for table in data.tables.values():  # bad data are refused before anything is written
+        Cases.from_table(problem, table)
+    element_counts(problem, model.levels[-1], model.degree, module.options.batch_size)
+    element_counts(problem, max(module.options.test_levels or [1]), model.degree)
+    if path and first:
+        _check_folder(path, model, stored, resume)
+    checkpoint = path / folder.LAST if path and stored and (path / folder.LAST).exists() else None
+    if checkpoint:
+        module.on_load_checkpoint(folder.read_checkpoint(checkpoint))
+    if module.schedule.finished:
+        module.on_train_end()
+    elif not _fit(module, data, path, checkpoint):
+        return model
+    if path and first:
+        folder.write_model(path, model)
+        records = evaluation.evaluate(model, module.options.test_levels or [])
+        evaluation.write_records(path / folder.CASES, records)
+        evaluation.write_records(path / folder.TABLE, evaluation.summarize(records, model.levels))
+    return model
+
+
+def default_folder(problem: Problem, resume: bool) -> Path:
+    """runs/<name>, or runs/<name>-2 and so on: the first that is free, or to resume the last that is not."""
+    stem = re.sub(r"[^\w-]+", "_", problem.name)[:80]
+    paths = (Path("runs") / (stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
+    taken = list(itertools.takewhile(Path.exists, paths))
+    if taken and (resume or getattr(rank_zero_only, "rank", 0) > 0):
+        return taken[-1]
+    return Path("runs") / (f"{stem}-{len(taken) + 1}" if taken else stem)
+
+
+def _check_folder(path: Path, model: Model, stored: dict[str, Any] | None, resume: bool) -> None:
+    if stored is None:
+        if any((path / name).exists() for name in (folder.CONFIG, folder.LAST, folder.MODEL, folder.TABLE)):
+            raise InputError(f"{path} holds a run already: carry it on with --resume, or choose another --out")
+        return
+    for section, value in folder.config_of(model).items():
+        before = stored.get(section)
+        if section != "trainer" and value != before:
+            changed = [k for k in {**before, **value} if k != "name" and before.get(k) != value.get(k)] if isinstance(before, dict) else [""]
+            if changed:
+                name = f"{section}.{changed[0]}".rstrip(".")
+                raise InputError(f"cannot resume {path} with another {name}: keep it as it was, or choose another --out")
+
+
+def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Path | None) -> bool:
+    """Returns whether this is the process that writes the files."""
+    stated = module.model.settings.trainer
+    require_known("key in trainer", stated, inspect.signature(lightning.Trainer).parameters)
+    if str(stated.get("precision", 64)) not in ("64", "64-true"):
+        raise InputError("trainer.precision must stay 64: graded meshes need float64")
+    callbacks: list[Any] = [EpochBar()] if stated.get("enable_progress_bar", True) else []
+    callbacks += [MeshPicture(), RunFiles(path)] if path else []
+    defaults = {
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",  # "auto" may pick MPS, which lacks float64
+        "devices": 1,
+        "max_epochs": -1,
+        "logger": TensorBoardLogger(path, name="", version="", default_hp_metric=False) if path else False,
+        "enable_checkpointing": path is not None,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    }
+    with _quiet_lightning():
+        try:
+            trainer = lightning.Trainer(**defaults | stated | {"callbacks": callbacks + list(stated.get("callbacks") or [])})
+        except (MisconfigurationException, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"trainer: {str(error).splitlines()[0][:200]}") from None
+        if path:
+            path.mkdir(parents=True, exist_ok=True)
+        try:
+            trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
+        except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM
+            raise KeyboardInterrupt from None
+        except SolveError as error:
+            kept = path and (path / folder.LAST).exists()
+            raise SolveError(f"{error}; the last good checkpoint is kept in {path}" if kept else str(error)) from None
+    return trainer.is_global_zero
+
+
+@contextlib.contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Without Lightning's notes on hardware, services and data loaders, none of which apply here."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels):
+                logger.setLevel(level)
