@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 
+from ..problems.box import Side
 from ..splines import Rule
-from .boundary import NeumannFace, lifting
+from .data import Data, ProjectedData, Projection
 from .grid import Grid, resolving_rule
+from .lifting import lifting
 from .operator import KroneckerOperator, Operator
-from .source import SeparableSource
-from .space import Space
+from .space import Space, on_axis
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,8 @@ class System:
     space: Space
     grid: Grid
     operator: Operator
-    source: SeparableSource | None
-    neumann: list[NeumannFace]
+    source: Data
+    neumann: list[tuple[Side, Data]]
     load: Tensor  # (f, N) + <g, N>, [batch, n₁, n₂, ...]
     lifting: Tensor  # the coefficients that the Dirichlet data fix
 
@@ -32,18 +34,35 @@ class Assembly(nn.Module):
 
     def forward(self, space: Space) -> System:
         form, axes = space.form, range(space.dimension)
-        terms, separated = (None, None) if self.general else (form.source_terms, form.separated)
         polynomial = form.constant_coefficients and form.constant_data
-        fine = None if polynomial else [resolving_rule(space, axis, space.cases.survey) for axis in axes]
-        if fine is None or (form.constant_coefficients and terms):
-            grid = Grid.of(space, [Rule.gauss(knots, space.degree + 1) for knots in space.knots])
-        else:
-            grid, fine = Grid.of(space, fine), None
-        source = SeparableSource(grid, terms, fine) if terms else None
-        load = source.load() if source else grid.integrate(grid.scope(form.source), form.orders())
-        data_grid = Grid.of(space, fine) if fine and form.neumann else grid
-        neumann = [NeumannFace.of(data_grid, condition) for condition in form.neumann]
-        for face in neumann:
-            load = load + face.grid.integrate(face.data, form.orders())
-        operator = KroneckerOperator(grid, separated) if separated else Operator(grid)
-        return System(space, grid, operator, source, neumann, load, lifting(space))
+        terms = None if self.general or polynomial else form.data_terms
+        fine = [] if polynomial else [resolving_rule(space, axis, space.cases.survey) for axis in axes]
+        grid = Grid.of(space, [Rule.gauss(k, space.degree + 1) for k in space.knots] if polynomial or terms else fine)
+        sides = [condition.side for condition in form.neumann]
+        faces = [grid.face(s.axis, space.marks[s.axis][:, s.index, None], (s.direction,)) for s in sides]
+        data = [Data(grid, form.source)]
+        data += [Data(face, c.value, _covered(face, c.side)) for face, c in zip(faces, form.neumann)]
+        if terms:
+            # The source, then each face; a face needs no projection across itself, so none at all in 1D.
+            along = [list(axes), *([axis for axis in axes if axis != side.axis] for side in sides)]
+            factors = [[term[a] for part, used in zip(terms, along) if a in used for term in part] for a in axes]
+            lines = [Projection(space, axis, fine[axis], factors[axis]) if factors[axis] else None for axis in axes]
+            data = [
+                ProjectedData(plain, part, [lines[a] if a in used else None for a in axes]) if part and used else plain
+                for plain, part, used in zip(data, terms, along)
+            ]
+        loads = [part.load() for part in data if part.formula != 0]
+        load = sum(loads[1:], loads[0]) if loads else space.cases.table.new_zeros(space.batch, *space.shape)
+        operator = Operator(grid) if self.general or not form.separated else KroneckerOperator(grid, form.separated)
+        return System(space, grid, operator, data[0], list(zip(sides, data[1:])), load, lifting(space))
+
+
+def _covered(face: Grid, side: Side) -> Tensor | None:
+    """Which of a face grid's points lie on the side; None for all."""
+    if side.blocks.all():
+        return None
+    index = [
+        on_axis(sample.rule.pick(blocks).repeat(1, sample.points) * (axis != side.axis), axis, len(face.samples))
+        for axis, (sample, blocks) in enumerate(zip(face.samples, face.space.blocks))
+    ]
+    return torch.tensor(side.blocks, device=face.space.device)[tuple(index)]

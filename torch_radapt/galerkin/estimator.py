@@ -38,12 +38,12 @@ class Estimator:
         total = self._weight() * self._element_residuals(coefficients)
         for axis in self.axes:
             total = self._add_jumps(total, coefficients, axis)
-        for face in self.system.neumann:
-            axis, element = face.side.axis, self._elements(face.grid, face.side.axis)
-            residual = face.data - face.side.direction * self._flux(face.grid, axis, coefficients)
-            residual = residual if face.covered is None else torch.where(face.covered, residual, 0.0)
-            weight = self._face_size(face.grid, axis) / self.diffusion.expand(self.shape).gather(1 + axis, element)
-            total = total.scatter_add(1 + axis, element, weight * self._face_norm(face.grid, axis, residual))
+        for side, data in self.system.neumann:
+            axis, element = side.axis, self._elements(data.grid, side.axis)
+            flux = self._flux(data.grid, axis, coefficients)
+            norm = data.squared_misfit(-flux if side.direction > 0 else flux, self.form.geometry.area(axis), axis)
+            weight = self._face_size(data.grid, axis) / self._beside(self.diffusion, element, axis)
+            total = total.scatter_add(1 + axis, element, weight * norm)
         return total
 
     def _weight(self) -> Tensor:
@@ -55,10 +55,7 @@ class Estimator:
 
     def _element_residuals(self, coefficients: Tensor) -> Tensor:
         """‖f + ∇·(σ∇u) - β·∇u - αu‖² on each element."""
-        grid, source = self.system.grid, self.system.source
-        residual = self.system.operator.strong(coefficients) + (source.values() if source else grid.scope(self.form.source))
-        squares = grid.integrate_elements(grid.times(1 / self.form.volume, residual * residual))
-        return squares + source.oscillation() if source else squares
+        return self.system.source.squared_misfit(self.system.operator.strong(coefficients), self.form.volume)
 
     def _add_jumps(self, total: Tensor, coefficients: Tensor, axis: int) -> Tensor:
         """h_I / σ_I ‖[σ ∂u/∂n]‖² on every C0 line across an axis."""
@@ -68,17 +65,18 @@ class Estimator:
             lines = torch.arange(1, space.elements[axis], device=space.device).expand(space.batch, -1)
         if not (count := lines.shape[1]):
             return total
-        grid = self.system.grid.face(axis, lines.repeat(1, 2), [1] * count + [-1] * count)
+        grid = self.system.grid.face(axis, lines.repeat(1, 2), (1,) * count + (-1,) * count)
         element = self._elements(grid, axis)
         flux = self._flux(grid, axis, coefficients)
         # Both sides see the same jump, and each takes half of the term.
-        norm = self._face_norm(grid, axis, flux - flux.roll(count, dim))
-        size, diffusion = self._face_size(grid, axis), self.diffusion.expand(self.shape).gather(dim, element)
+        squares = grid.times(1 / self.form.geometry.area(axis), (flux - flux.roll(count, dim)).square())
+        norm = grid.integrate_elements(squares, skip=axis)
+        size, diffusion = self._face_size(grid, axis), self._beside(self.diffusion, element, axis)
         if len(self.axes) == 1:
             size = torch.minimum(size, size.roll(count, dim))
         term = size * norm / (2 * torch.maximum(diffusion, diffusion.roll(count, dim)))
         if not self.form.box.active.all():
-            active = space.by_element(self.form.box.active).expand(self.shape).gather(dim, element)
+            active = self._beside(self._active, element, axis)
             term = term * (active & active.roll(count, dim))
         return total.scatter_add(dim, element, term)
 
@@ -87,8 +85,15 @@ class Estimator:
         across = self.form.orders(axis)
         return grid.combination({trial: f for (test, trial), f in self.form.weak.items() if test == across}, coefficients)
 
-    def _face_norm(self, grid: Grid, axis: int, values: Tensor) -> Tensor:
-        return grid.integrate_elements(grid.times(1 / self.form.geometry.area(axis), values * values), skip=axis)
+    def _beside(self, values: Tensor, element: Tensor, axis: int) -> Tensor:
+        """Per-element values, for the element beside each face."""
+        return values.expand(self.shape).gather(1 + axis, element)
+
+    @cached_property
+    def _active(self) -> Tensor:
+        """Which elements lie in no hole."""
+        index = [on_axis(blocks, axis, len(self.axes)) for axis, blocks in enumerate(self.space.blocks)]
+        return torch.tensor(self.form.box.active, device=self.space.device)[tuple(index)]
 
     def _elements(self, grid: Grid, axis: int) -> Tensor:
         """The element beside each face, as an index for gather and scatter."""
@@ -100,6 +105,8 @@ class Estimator:
         """A face's diameter; in 1D, where it has none, its element's."""
         if len(self.axes) == 1:
             return self._squared_diameter(self.axes).sqrt().gather(1, self._elements(grid, axis))
+        if len(self.axes) == 2 and not self.form.geometry.curved:
+            return self.widths[1 - axis]
         return self._squared_diameter([a for a in self.axes if a != axis], {axis: grid.samples[axis].rule}).sqrt()
 
     def _squared_diameter(self, axes: Sequence[int], face: dict[int, Rule] | None = None) -> Tensor:
@@ -115,11 +122,11 @@ class Estimator:
 
     @cached_property
     def _centres(self) -> dict[int, Rule]:
-        return {axis: Rule.shares(self.space.knots[axis], [0.5]) for axis in self.axes}
+        return {axis: Rule.within(self.space.knots[axis], (0.5,)) for axis in self.axes}
 
     @cached_property
     def _corners(self) -> Scope:
-        return scope_on(self.space, {a: Rule.shares(self.space.knots[a], CORNERS_AND_CENTRE) for a in self.axes})
+        return scope_on(self.space, {a: Rule.within(self.space.knots[a], CORNERS_AND_CENTRE) for a in self.axes})
 
     def _least(self, formula: Expr) -> Tensor:
         """The infimum over each element, taken over its corners, its centre and the midpoints between."""
@@ -130,5 +137,5 @@ class Estimator:
         values = self._corners(formula)
         for dim in range(1, values.ndim):
             if values.shape[dim] > 1:
-                values = values.unflatten(dim, (-1, len(CORNERS_AND_CENTRE))).amin(dim + 1)
+                values = values.unflatten(dim, (len(CORNERS_AND_CENTRE), -1)).amin(dim)
         return values

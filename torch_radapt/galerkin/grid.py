@@ -1,66 +1,74 @@
 """Tensor products of rules. Every sum runs one axis at a time (sum factorization)."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+import torch
 from sympy import Expr
 from torch import Tensor
-import torch
 
+from ..linalg.diagonalized import along
 from ..problems.evaluation import Scope
 from ..problems.form import Orders
 from ..problems.survey import FINE, Survey
 from ..splines import Rule, Sample
+from ..splines.sample import FaceSample
 from .space import Space, on_axis
 
 
 def scope_on(space: Space, rules: Mapping[int, Rule]) -> Scope:
     """The parameters, and the coordinates of some axes, to broadcast as [batch, points₁, points₂, ...]."""
     names, dimension = space.problem.box.names, space.dimension
-    variables = {name: on_axis(column, 0, dimension) for name, column in space.cases.values.items()}
-    variables |= {names[axis]: on_axis(rule.x, axis, dimension) for axis, rule in rules.items()}
 
-    def lost(axis: int) -> Tensor:
-        return on_axis(rules[axis].lost, axis, dimension)
+    def coordinate(axis: int, part: str) -> Tensor:
+        return on_axis(getattr(rules[axis], part), axis, dimension)
 
-    return Scope(variables, space.device, {names[axis]: functools.partial(lost, axis) for axis in rules})
+    points, lost = ({names[a]: functools.partial(coordinate, a, part) for a in rules} for part in ("x", "lost"))
+    return Scope(space.parameters | points, space.device, lost, space.scope)
 
 
 def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> Rule:
-    """Gauss points on the pieces into which the survey's panels and the elements cut each other."""
+    """Gauss points on pieces of the elements that are no larger than the survey's panels around them."""
     knots, (cuts, widths) = space.knots[axis], survey.cuts[axis]
-    shared = knots.breakpoints.new_tensor(cuts).expand(space.batch, -1)
-    if len(cuts):  # an element that is no larger than the panels it meets needs no cut
-        holders = knots.widths.detach().gather(1, knots.locate(shared))
-        shared = shared[:, holders.amax(0) > shared.new_tensor(widths) * (1 + 1e-9)]
-    if survey.jumps[axis]:
-        shared = torch.cat([shared, survey.switches(axis, space.cases.values, shared)], 1)
     points = max(FINE[0], space.degree + 5)
     if survey.lean:
-        coarse = space.dimension == 2 and knots.elements < 24
-        points = max(space.degree + 2 + coarse, 4)
-    points = max(points, 8) if survey.singular[axis] else points
+        points = max(space.degree + 2 + (space.dimension == 2 and knots.elements < 24), 8 if survey.singular[axis] else 4)
+    shared, pieces = knots.breakpoints.new_tensor(cuts).expand(space.batch, -1), 1
+    if len(cuts):
+        excess = knots.widths.detach().gather(1, knots.locate(shared)).amax(0) / shared.new_tensor(widths) - 1e-9
+        shared, pieces = shared[:, excess > 1], max(math.ceil(excess.max()), 1)
+    if survey.jumps[axis]:
+        shared = torch.cat([shared, survey.switches(axis, space.cases.values, shared)], 1)
+    elif not survey.singular[axis]:
+        # Equal pieces in every element need more points than cuts do, but far less work for each point.
+        if knots.elements * pieces <= (1 if survey.lean else 3) * (knots.elements + shared.shape[1]):
+            return Rule.gauss(knots, points + extra, pieces)
     return Rule.composite(knots, points + extra, shared, survey.singular[axis])
 
 
 class Grid:
-    """A space's basis and its problem's formulas at the points of one rule for each axis."""
+    """A space's basis and its problem's formulas at the points of one rule for each axis.
+
+    From 2D on, an axis's basis is a small dense matrix: those products run fastest, and cost less than the solve.
+    """
 
     def __init__(self, space: Space, samples: Sequence[Sample]) -> None:
         self.space, self.samples = space, tuple(samples)
         self.shape = (space.batch, *(sample.panels * sample.points for sample in samples))
+        # Shrinking an axis comes first, and widening it last.
+        self._order = sorted(range(len(samples)), key=lambda axis: self.shape[1 + axis])
 
     @classmethod
     def of(cls, space: Space, rules: Sequence[Rule]) -> "Grid":
         return cls(space, [basis.sample(rule) for basis, rule in zip(space.bases, rules)])
 
-    def face(self, axis: int, index: Tensor, sides: Sequence[int]) -> "Grid":
+    def face(self, axis: int, index: Tensor, sides: tuple[int, ...]) -> "Grid":
         """This grid on the breakpoints `index` of one axis; see `Rule.face`."""
-        inset = self.space.problem.box.insets[axis]
-        rule = Rule.face(self.space.knots[axis], index, index.new_tensor(sides), inset)
-        samples = list(self.samples)
-        samples[axis] = self.space.bases[axis].sample(rule)
+        basis, samples = self.space.bases[axis], list(self.samples)
+        rule = Rule.face(basis.knots, index, sides, self.space.problem.box.insets[axis])
+        samples[axis] = FaceSample(basis.knots, basis.polynomials, rule, sides)
         return Grid(self.space, samples)
 
     @cached_property
@@ -77,28 +85,43 @@ class Grid:
 
     def evaluate(self, coefficients: Tensor, orders: Orders) -> Tensor:
         """A derivative of the splines [batch, n₁, n₂, ...] at the points."""
-        values = coefficients
-        for sample, order in zip(reversed(self.samples), reversed(orders)):
-            values = values.movedim(-1, 1)
-            rest = values.shape[2:]
-            values = sample.evaluate(values.reshape(*values.shape[:2], -1), order).view(len(values), -1, *rest)
-        return values
+        if len(self.samples) == 1:
+            return self.samples[0].evaluate(coefficients, orders[0])
+        for axis in self._order:
+            coefficients = along(self.samples[axis].dense(orders[axis]), coefficients, axis - len(orders))
+        return coefficients
 
     def integrate(self, values: Tensor, orders: Orders) -> Tensor:
         """∫ values ∂^orders N for each basis function N: [batch, n₁, n₂, ...]."""
-        return self._reduce(values, lambda axis, part: self.samples[axis].integrate(part, orders[axis]))
+        values = values.expand(self.shape)
+        if len(self.samples) == 1:
+            return self.samples[0].integrate(values, orders[0])
+        for axis in reversed(self._order):
+            sample = self.samples[axis]
+            tests = sample.dense(orders[axis]).mT * sample.rule.weight.reshape(sample.batch, 1, -1)
+            values = along(tests, values, axis - len(orders))
+        return values
 
     def integrate_pairs(self, values: Tensor, test: Orders, trial: Orders) -> Tensor:
         """∫ values ∂^test Nᵢ ∂^trial Nⱼ as a stencil; see `linalg.StencilFactorization`."""
-        return self._reduce(values, lambda a, part: self.samples[a].integrate_pairs(part, test[a], trial[a]))
+        values = values.expand(self.shape)
+        for axis in reversed(range(len(self.samples))):
+            values = values.movedim(-1, 1)
+            bands = self.samples[axis].bands(values.reshape(*values.shape[:2], -1), test[axis], trial[axis])
+            values = bands.view(len(values), -1, *values.shape[2:])
+        return values
 
     def integrate_elements(self, values: Tensor, skip: int | None = None) -> Tensor:
         """∫ values over each element, [batch, N₁, N₂, ...]; the axis `skip` is left as it is."""
-        return self._reduce(values, lambda a, part: part if a == skip else self.samples[a].integrate_elements(part))
-
-    def _reduce(self, values: Tensor, step: Callable[[int, Tensor], Tensor]) -> Tensor:
-        values = values.expand(self.shape)
-        for axis in range(len(self.samples)):
-            reduced = step(axis, values.reshape(*values.shape[:2], -1))
-            values = reduced.view(len(values), -1, *values.shape[2:]).movedim(1, -1)
+        values, dimension = values.expand(self.shape), len(self.samples)
+        summed = [(axis, sample) for axis, sample in enumerate(self.samples) if axis != skip]
+        for axis, sample in summed:
+            share = sample.rule.share.view(sample.points, -1, *(1,) * (dimension - 1 - axis))
+            values = (values.unflatten(1 + axis, (sample.points, -1)) * share).sum(1 + axis)
+        for axis, sample in summed:
+            values = values * on_axis(sample.rule.width, axis, dimension)
+            if sample.rule.element is not None:
+                shape = (*values.shape[: 1 + axis], sample.knots.elements, *values.shape[2 + axis :])
+                index = on_axis(sample.rule.element, axis, dimension).expand_as(values)
+                values = values.new_zeros(shape).scatter_add_(1 + axis, index, values)
         return values

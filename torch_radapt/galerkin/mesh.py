@@ -58,22 +58,24 @@ def pinned(breakpoints: Any, name: str, lines: Sequence[float], device: torch.de
         raise InputError(f"the breakpoints of {name} must be numbers, shaped [N + 1] or [batch, N + 1]") from None
     if points.ndim != 2 or points.shape[1] < 2:
         raise InputError(f"the breakpoints of {name} must be shaped [N + 1] or [batch, N + 1], with N at least 1")
-    if not (points.detach().diff() > 0).all():
+    values, fixed = points.detach(), points.new_tensor(lines)
+    if not values.diff().min() > 0:
         raise InputError(f"the breakpoints of {name} must be finite and strictly increasing: sort them, without repeats")
-    fixed = points.new_tensor(lines)
-    distance, marks = (points.detach()[:, None] - fixed[:, None]).abs().min(-1)
+    marks = values.new_tensor([0, values.shape[1] - 1], dtype=torch.long).expand(len(values), -1)
+    if len(lines) > 2:
+        marks = torch.cat([marks[:, :1], (values[:, None] - fixed[1:-1, None]).abs().argmin(-1), marks[:, 1:]], 1)
     tolerance = max(1e-10 * (lines[-1] - lines[0]), 4 * rounding * max(abs(lines[0]), abs(lines[-1])))
-    marks[:, 0], marks[:, -1] = 0, points.shape[1] - 1
-    if not ((points.detach().gather(1, marks) - fixed).abs() <= tolerance).all():
+    if not (values.gather(1, marks) - fixed).abs().max() <= tolerance:
         inner = f", and hold the interfaces {list(lines[1:-1])}" if len(lines) > 2 else ""
         raise InputError(f"the breakpoints of {name} must run from {lines[0]:g} to {lines[-1]:g}{inner}")
-    return points.scatter(1, marks, fixed.expand_as(distance)), marks
+    return points.scatter(1, marks, fixed.expand(marks.shape)), marks
 
 
 def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> float:
     """A rough figure in bytes: the arrays on the quadrature grid, and the band factors."""
     unknowns, dimension, form = math.prod(sizes), len(sizes), problem.form
     total = batch * unknowns * ((degree + 2) ** dimension * 12 + (degree + 2) ** 2 * 40 * (dimension == 1))
+    total += batch * sum(size**2 for size in sizes) * (degree + 2) * 8 * (dimension > 1)
     if banded or form.separated is None or form.separated.stiff is None:
         band = degree * (unknowns // max(sizes) + 1) * (1 if form.symmetric else 3)
         total += unknowns * (batch * band + (2 * batch + 6) * (2 * degree + 1) ** dimension)

@@ -1,14 +1,13 @@
 """The differential operator on a grid: for any coefficients, and faster for separable ones."""
 
-from functools import cached_property
-
 import torch
+from sympy import Expr
 from torch import Tensor
 
 from ..linalg import kronecker_apply, kronecker_stencil
+from ..linalg.diagonalized import along
 from ..problems.form import Orders, Separated
 from .grid import Grid
-from .source import factors_on
 
 
 class Operator:
@@ -44,24 +43,16 @@ class KroneckerOperator(Operator):
     def __init__(self, grid: Grid, separated: Separated) -> None:
         super().__init__(grid)
         self.separated = separated
-        self.matrices = [self._matrices(axis) for axis in range(len(grid.samples))]
+        self.matrices = []  # [terms, batch, n, n] for each axis
+        for axis, sample in enumerate(grid.samples):
+            kinds = [(term[axis], test[axis], trial[axis]) for test, trial, term in separated.weak]
+            made = {kind: sample.matrix(self._factor(axis, kind[0]), *kind[1:]) for kind in dict.fromkeys(kinds)}
+            self.matrices.append(torch.stack([made[kind] for kind in kinds]))
 
-    def _scaled(self, axis: int, terms: list) -> Tensor:
-        """Each term's factor times its derivative of the basis: [terms, batch, panels, points, degree + 1]."""
-        sample, factors = self.grid.samples[axis], [term[-1][axis] for term in terms]
-        values = torch.stack([sample.values(term[-2][axis]) for term in terms])
-        if all(factor == 1 for factor in factors):
-            return values
-        return values * factors_on(self.grid.space, axis, sample.rule, factors)[..., None]
-
-    def _matrices(self, axis: int) -> Tensor:
-        """[terms, batch, n, n]"""
-        sample, terms = self.grid.samples[axis], self.separated.weak
-        tests = torch.stack([sample.values(test[axis]) for test, _, _ in terms]) * sample.rule.weight[..., None]
-        local = (tests.mT @ self._scaled(axis, terms)).flatten(2)
-        size = sample.knots.size
-        slots = (sample.functions[..., None] * size + sample.functions[:, :, None]).flatten(1).expand_as(local)
-        return local.new_zeros(*local.shape[:2], size * size).scatter_add(2, slots, local).unflatten(2, (size, size))
+    def _factor(self, axis: int, factor: Expr) -> Tensor | None:
+        """[batch, points, panels]; None for 1."""
+        sample, size = self.grid.samples[axis], [n if a in (0, 1 + axis) else 1 for a, n in enumerate(self.grid.shape)]
+        return None if factor == 1 else self.grid.scope(factor).expand(size).reshape(sample.batch, sample.points, -1)
 
     def stencil(self) -> Tensor:
         return kronecker_stencil(self.matrices, self.grid.space.degree)
@@ -69,9 +60,17 @@ class KroneckerOperator(Operator):
     def apply(self, coefficients: Tensor) -> Tensor:
         return kronecker_apply(self.matrices, coefficients)
 
-    @cached_property
-    def _strong(self) -> list[Tensor]:
-        return [s.spread(self._scaled(axis, self.separated.strong)) for axis, s in enumerate(self.grid.samples)]
-
     def strong(self, coefficients: Tensor) -> Tensor:
-        return kronecker_apply(self._strong, coefficients)
+        def rows(axis: int, order: int, factor: Expr) -> Tensor:
+            dense, values = self.grid.samples[axis].dense(order), self._factor(axis, factor)
+            return dense if values is None else dense * values.reshape(len(dense), -1, 1)
+
+        total = None
+        for orders, term in self.separated.strong:
+            values = coefficients
+            for axis in range(len(orders) - 1, 0, -1):
+                values = along(rows(axis, orders[axis], term[axis]), values, axis - len(orders))
+            left, right = rows(0, orders[0], term[0]), values.flatten(2)
+            total = left.bmm(right) if total is None else total.baddbmm_(left, right)
+        assert total is not None
+        return total.view(self.grid.shape)

@@ -67,9 +67,9 @@ def values(space: Space, coefficients: Tensor, points: Points, orders: Orders | 
     """A derivative along the box's axes, [batch, points]."""
     index, weights = torch.zeros_like(points[0], dtype=torch.long)[..., None], torch.ones_like(points[0])[..., None]
     for basis, x, order in zip(space.bases, _off_holes(space, points), orders or space.form.orders()):
-        sample = basis.sample(Rule.at(basis.knots, x[..., None]))
-        index = (index[..., None] * basis.knots.size + sample.functions[:, :, None]).flatten(2)
-        weights = (weights[..., None] * sample.values(order)).flatten(2)
+        sample = basis.sample(Rule.at(basis.knots, x))
+        index = (index[..., None] * basis.knots.size + sample.functions.permute(1, 2, 0)[:, :, None]).flatten(2)
+        weights = (weights[..., None] * sample.values(order).permute(1, 3, 2, 0)).flatten(2)
     return (coefficients.flatten(1).gather(1, index.flatten(1)).view_as(index) * weights).sum(-1)
 
 

@@ -1,16 +1,19 @@
 """Solving a system by the cheapest factorization that proves accurate, differentiably."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..errors import InputError, SolveError, warn
 from ..linalg import Diagonalized, Factorization, FactorizedSolve, StencilFactorization
-from ..problems.checks import describe
+from ..problems.checks import check_cases, describe
 from .assembly import System
 from .mesh import require_memory
 from .operator import KroneckerOperator, Operator
 
 ACCURATE = 1e-8  # the relative size of a refinement step below which a solution is accepted
+FEW_UNKNOWNS = 200  # below this, the band factorization is the cheaper one
 MOST_REFINEMENTS = 8
 RESONANCE = 500  # the amplification, about 1 / (relative distance to an eigenvalue), that gets a warning
 
@@ -18,6 +21,7 @@ RESONANCE = 500  # the amplification, about 1 / (relative distance to an eigenva
 def solve_system(system: System) -> tuple[Tensor, Factorization]:
     """The coefficients U [batch, n₁, n₂, ...], Dirichlet values included, and K's factorization."""
     if not (system.load.detach().sum() + system.lifting.detach().sum()).isfinite():
+        check_cases(system.space.form, system.space.cases.values, system.space.device, with_source=True)
         part = "source or the Neumann data" if system.lifting.isfinite().all() else "Dirichlet data"
         case = int((system.load + system.lifting).flatten(1).isfinite().all(1).long().argmin())
         raise InputError(f"the {part} are not finite{describe(system.space.cases.values, case)}: check the formulas")
@@ -48,6 +52,8 @@ def solve_system(system: System) -> tuple[Tensor, Factorization]:
 def _diagonalized(system: System) -> Diagonalized | None:
     operator, space = system.operator, system.space
     if not isinstance(operator, KroneckerOperator) or operator.separated.stiff is None:
+        return None
+    if math.prod(space.shape) < FEW_UNKNOWNS:
         return None
     fixed = {(condition.side.axis, condition.side.direction) for condition in space.form.dirichlet}
     free = [slice(int((axis, -1) in fixed), size - ((axis, 1) in fixed)) for axis, size in enumerate(space.shape)]

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..constants import constant
 from ..errors import InputError, require_count
 from ..problems import Cases
+from ..problems.evaluation import Scope
 from ..problems.form import Form
 from ..splines import BSplineBasis, KnotVector
 from .mesh import HIGHEST_DEGREE, pinned, require_memory
@@ -38,15 +39,20 @@ class Space:
             raise InputError(f"parameters and breakpoints need the same batch size, or 1; they have {sorted(sizes)}")
         self.batch = max(sizes)
         self.cases = cases if len(cases) == self.batch else cases[cases.table.new_zeros(self.batch, dtype=torch.long)]
-        self.marks = [marks.expand(self.batch, -1) for _, marks in axes]  # the ends' and interfaces' indices
+        self.marks = [self._batched(marks) for _, marks in axes]  # the ends' and interfaces' indices
         self.knots = [
-            KnotVector(points.expand(self.batch, -1), degree, self.continuity, marks[:, 1:-1])
+            KnotVector(self._batched(points), degree, self.continuity, marks[:, 1:-1])
             for (points, _), marks in zip(axes, self.marks)
         ]
         self.shape = tuple(knots.size for knots in self.knots)
         self.elements = tuple(knots.elements for knots in self.knots)
         require_memory(self.problem, self.shape, degree, self.batch)
+        self.parameters = {name: on_axis(column, 0, self.dimension) for name, column in self.cases.values.items()}
+        self.scope = Scope(self.parameters, self.device)  # shares what depends on the parameters alone
         self.bases = [BSplineBasis(knots) for knots in self.knots]
+
+    def _batched(self, values: Tensor) -> Tensor:
+        return values if len(values) == self.batch else values.repeat(self.batch, 1)
 
     @cached_property
     def masks(self) -> Tensor:
@@ -67,12 +73,6 @@ class Space:
             (torch.arange(count, device=self.device)[:, None] >= marks[:, None, 1:-1]).sum(-1)
             for count, marks in zip(self.elements, self.marks)
         ]
-
-    def by_element(self, table: np.ndarray) -> Tensor:
-        """A table over the blocks, for each element: [batch, N₁, N₂, ...]. Axes of length 1 stay so."""
-        index = [on_axis(blocks, axis, self.dimension) for axis, blocks in enumerate(self.blocks)]
-        index = [part if size > 1 else torch.zeros_like(part[(slice(1),) * part.ndim]) for part, size in zip(index, table.shape)]
-        return torch.tensor(table, device=self.device)[tuple(index)]
 
 
 def check_degree(degree: object) -> int:

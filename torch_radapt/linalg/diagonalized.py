@@ -9,23 +9,19 @@ from .stencil import StencilFactorization, bands
 
 
 def along(matrix: Tensor, values: Tensor, dim: int) -> Tensor:
-    """Apply `matrix` [..., m, n] to the grid dimension `dim` < 0 of `values`; leading dimensions match."""
-    grid = values.ndim - matrix.ndim + 2
-    if grid == 2:
-        return values @ matrix.mT if dim == -1 else matrix @ values
-    moved = values.movedim(dim, -grid)
-    product = matrix @ moved.flatten(1 - grid)
-    return product.view(*product.shape[: matrix.ndim - 1], *moved.shape[matrix.ndim - 1 :]).movedim(-grid, dim)
+    """Apply `matrix` [batch, m, n] to the dimension `dim` < 0 of `values` [batch, n₁, n₂, ...]."""
+    if values.ndim == 3:
+        return values.bmm(matrix.mT) if dim == -1 else matrix.bmm(values)
+    moved = values.movedim(dim, 1)
+    return matrix.bmm(moved.flatten(2)).view(len(moved), -1, *moved.shape[2:]).movedim(1, dim)
 
 
 def kronecker_apply(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
-    """(Σₜ ⊗ matrices[axis][t]) values, for matrices [terms, batch, mₐ, nₐ] and values [batch, n₁, n₂, ...]."""
-    values = values[None]
-    for axis, matrix in enumerate(matrices[:-1]):
-        values = along(matrix, values, axis - len(matrices))
-    # The sum over terms joins the last product, so that only one array of the result's size is made.
-    left, right = values.movedim(0, -2).flatten(-2), matrices[-1].permute(1, 0, 3, 2).flatten(1, 2)
-    return (left.flatten(1, -2) @ right).view(*left.shape[:-1], -1)
+    """(Σₜ ⊗ matrices[axis][t]) values, for matrices [terms, batch, nₐ, nₐ] and values [batch, n₁, n₂, ...]."""
+    terms = values.expand(len(matrices[0]), *values.shape).flatten(0, 1)
+    for axis, matrix in enumerate(matrices):
+        terms = along(matrix.flatten(0, 1), terms, axis - len(matrices))
+    return terms.unflatten(0, (-1, len(values))).sum(0)
 
 
 class Diagonalized:

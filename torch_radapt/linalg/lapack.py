@@ -50,7 +50,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor()
 
 
-def _each(work: Callable[[int], None], count: int) -> None:
+def _each(work: Callable[[int], None], count: int, threaded: bool = False) -> None:
+    """`threaded` says that OpenBLAS would start threads for this work."""
+    if count == 1 and not threaded:
+        return work(0)
     jobs = iter(range(count))
 
     def drain() -> None:
@@ -77,7 +80,7 @@ class BandFactorization:
         def factorize(group: int) -> None:
             self._factors[group] = (symmetric and self._cholesky(grouped[group])) or self._lu(grouped[group])
 
-        _each(factorize, groups)
+        _each(factorize, groups, threaded=pattern.bandwidth >= WIDE)
 
     def _band(self, values: np.ndarray, symmetric: bool) -> np.ndarray:
         """LAPACK's band storage, transposed: [columns, diagonals]."""

@@ -25,11 +25,14 @@ def bands(matrices: Tensor, reach: int) -> Tensor:
 
 
 def outer_sum(factors: Sequence[Tensor]) -> Tensor:
-    """Σₜ ⊗ factors[axis][:, t] for two or more factors [batch, terms, nₐ]: [batch, n₁, n₂, ...]."""
+    """Σₜ ⊗ factors[axis][:, t] for factors [batch, terms, nₐ]: [batch, n₁, n₂, ...]."""
     left = factors[0]
+    if len(factors) == 1:
+        return left.sum(1)
     for factor in factors[1:-1]:
         left = (left[..., None] * factor[:, :, None]).flatten(2)
-    return (left.mT @ factors[-1]).view(len(left), *(factor.shape[-1] for factor in factors))
+    product = left.mT.bmm(factors[-1])
+    return product if len(factors) == 2 else product.view(len(left), *(factor.shape[-1] for factor in factors))
 
 
 def kronecker_stencil(matrices: Sequence[Tensor], reach: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -46,7 +47,8 @@ class Cases:
         survey, indefinite = problem.survey, False
         for chunk in table.detach().split(CHUNK):
             indefinite |= check_cases(problem.form, problem.named(chunk), table.device)
-            survey = survey.refined(problem.named(chunk))
+            if not (survey.settled and problem.in_range(chunk)):
+                survey = survey.refined(problem.named(chunk))
         return cls(problem, table, survey, indefinite)
 
     def __len__(self) -> int:
@@ -58,7 +60,7 @@ class Cases:
     def detach(self) -> "Cases":
         return replace(self, table=self.table.detach())
 
-    @property
+    @cached_property
     def values(self) -> dict[str, Tensor]:
         return self.problem.named(self.table)
 

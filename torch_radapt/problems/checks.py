@@ -34,7 +34,7 @@ def describe(values: Values, case: int) -> str:
 
 
 @torch.no_grad()
-def check_cases(form: Form, values: Values, device: torch.device) -> bool:
+def check_cases(form: Form, values: Values, device: torch.device, with_source: bool = False) -> bool:
     """Raise on bad data. Returns whether the reaction is negative anywhere, so that resonance is possible."""
     box = form.box
     points = _inspection_points(box, device)
@@ -49,10 +49,11 @@ def check_cases(form: Form, values: Values, device: torch.device) -> bool:
 
     if form.geometry.curved:
         require(scope(form.volume) > 0, "the geometry map is folded or flat", "make it one-to-one")
-    for name, formula in {**form.coefficients, "source": form.source}.items():
+    for name, formula in (form.coefficients | ({"source": form.source} if with_source else {})).items():
         if not formula.is_Rational:
             require(scope(formula).isfinite(), f"{name} is not finite", "check its formula and the parameters")
-    require(scope(form.diffusion) > 0, "diffusion is not positive", "it must be above 0 everywhere")
+    if not (form.diffusion.is_Rational and form.diffusion > 0):
+        require(scope(form.diffusion) > 0, "diffusion is not positive", "it must be above 0 everywhere")
     reaction = scope(form.reaction)
     _check_anchored(form, values, reaction, points)
     return bool((reaction < 0).any())

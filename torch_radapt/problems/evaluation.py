@@ -24,48 +24,58 @@ Step = Callable[["Scope"], Any]
 class Scope:
     """Values for the variables. Calling it evaluates an expression; common parts are evaluated once.
 
+    A variable may be a function, called when first needed. Parts free of coordinates go to `outer`, if given.
     `lost[name]()` is what rounding took from a coordinate. It is added back after a difference such as
     1 - x, which lets quadrature approach a singular point at 1 as closely as one at 0.
     """
 
     def __init__(
         self,
-        variables: Mapping[str, Tensor],
+        variables: Mapping[str, Tensor | Callable[[], Tensor]],
         device: torch.device,
         lost: Mapping[str, Callable[[], Tensor]] | None = None,
+        outer: "Scope | None" = None,
     ) -> None:
-        self.variables, self.device, self.lost = variables, device, lost or {}
-        self.known: dict[Expr, Value] = {}
+        self.variables, self.device, self.lost, self.outer = dict(variables), device, lost or {}, outer
+        self.known: dict[Step, Value] = {}
 
     def __call__(self, expression: Expr) -> Tensor:
         return self.tensor(_compile(expression)(self))
+
+    def variable(self, name: str) -> Tensor:
+        value = self.variables[name]
+        if not isinstance(value, Tensor):
+            value = self.variables[name] = value()
+        return value
 
     def tensor(self, value: Value) -> Tensor:
         return value if isinstance(value, Tensor) else torch.full((), value, dtype=torch.float64, device=self.device)
 
     def shielded(self, taken: Tensor) -> "Scope":
         """This scope with no gradient where not `taken`, so an undefined branch cannot make it NaN."""
-        variables = {
-            name: torch.where(taken, value, value.detach()) if value.requires_grad else value
-            for name, value in self.variables.items()
-        }
-        return Scope(variables, self.device, self.lost)
+
+        def shield(name: str) -> Tensor:
+            value = self.variable(name)
+            return torch.where(taken, value, value.detach()) if value.requires_grad else value
+
+        return Scope({name: functools.partial(shield, name) for name in self.variables}, self.device, self.lost)
 
 
 @functools.lru_cache(maxsize=8192)
 def _compile(expression: Expr) -> Step:
     if expression.is_Symbol:
         name = expression.name
-        return lambda scope: scope.variables[name]
+        return lambda scope: scope.variable(name)
     if expression.is_Atom:
         value = float(expression) if expression.is_extended_real else math.nan
         return lambda scope: value
-    step = _operation(expression)
+    step, shared = _operation(expression), not coordinates(expression)
 
     def remembered(scope: Scope) -> Value:
-        if expression not in scope.known:
-            scope.known[expression] = step(scope)
-        return scope.known[expression]
+        scope = scope.outer if shared and scope.outer else scope
+        if step not in scope.known:
+            scope.known[step] = step(scope)
+        return scope.known[step]
 
     return remembered
 
@@ -78,6 +88,9 @@ def _operation(expression: Expr) -> Step:
         return _select(expression, steps)
     if isinstance(expression, Positive):
         return lambda scope: (scope.tensor(steps[0](scope)) > 0).to(torch.float64)
+    if expression.is_Pow and expression.exp in (-1, 2):
+        method = Tensor.square if expression.exp == 2 else Tensor.reciprocal
+        return lambda scope: method(scope.tensor(steps[0](scope)))
     if isinstance(expression, sympy.Pow | Power):
         return lambda scope: scope.tensor(steps[0](scope)) ** steps[1](scope)
     if isinstance(expression, Opaque):

@@ -136,11 +136,13 @@ class Form:
         return all(map(self.box.constant_in_blocks, [self.source, *(c.value for c in self.neumann)]))
 
     @cached_property
-    def source_terms(self) -> list[Term] | None:
-        """The source as a sum of products, if it is one and there is more than one axis."""
-        if len(self.box.axes) == 1:
+    def data_terms(self) -> list[list[Term]] | None:
+        """The source and each Neumann value as sums of products, where projecting them is exact; else None."""
+        if not self.constant_coefficients or not all(condition.side.blocks.all() for condition in self.neumann):
             return None
-        return separate(self.source, self.box.axes) if self.source != 0 else [(S.Zero,) * len(self.box.axes)]
+        found = [separate(self.source, self.box.axes)]
+        found += [separate(condition.value, self.box.axes, condition.side.axis) for condition in self.neumann]
+        return None if None in found else [terms or [] for terms in found]
 
     @cached_property
     def separated(self) -> Separated | None:

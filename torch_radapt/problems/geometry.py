@@ -134,7 +134,7 @@ def _spline(knots: Sequence[np.ndarray], degrees: Sequence[int], coefficients: n
         for axis, (order, x) in enumerate(zip(orders, arguments)):
             starts, table = (torch.tensor(part, device=device) for part in taylor(axis, order))
             span = torch.bucketize(x.detach().contiguous(), starts[1:], right=True)
-            values = (powers(x - starts[span], degrees[axis])[..., None] * table[span]).sum(-2)
+            values = (powers(x - starts[span], degrees[axis]).movedim(0, -1)[..., None] * table[span]).sum(-2)
             later = len(arguments) - 1 - axis
             result = (values.view(*values.shape, *(1,) * later) * result).sum(-1 - later)
         return result

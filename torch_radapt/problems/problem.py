@@ -63,7 +63,7 @@ class Problem:
             self.box.remove(hole, self.names)
         require_known("norm", [statement.get("norm", "plain")], ("plain", "weighted"))
         self._samples = require_count("samples", statement.get("samples", 400), 4, MOST_CASES)
-        self.probes = draw(self.parameters, 32 if self.dimension < 3 else 8, self._allowed)
+        self.probes = draw(self.parameters, 128 if self.dimension < 3 else 16, self._allowed)
         if not len(self.probes):
             raise InputError("exclude removes every case: loosen it")
         self.form = Form(statement, self.box, self.geometry, self.names, self._scattered())
@@ -98,6 +98,10 @@ class Problem:
         """Cases [count, parameters] as a column for each name."""
         return dict(zip(self.symbols, table.unbind(1)))
 
+    def in_range(self, table: Tensor) -> bool:
+        low, high = table.new_tensor([(p.low, p.high) for p in self.parameters]).view(-1, 2).T
+        return bool(((table >= low) & (table <= high)).all())
+
     def splits(self) -> list[Tensor]:
         """The training, validation and test cases, each [count, parameters]."""
         return split(self.parameters, self._samples, self._allowed)
@@ -110,7 +114,7 @@ class Problem:
     @cached_property
     def error_survey(self) -> Survey:
         """The same for the exact solution's gradient."""
-        return Survey.of_error(self.form, self.named(self.probes))
+        return Survey.of_error(self.form, self.named(self.probes[:32]))
 
     def _allowed(self, table: Tensor) -> Tensor:
         return (Scope(self.named(table), CPU)(self._exclude) == 0).expand(len(table))

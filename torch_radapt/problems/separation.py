@@ -38,7 +38,7 @@ def separate(expression: Expr, axes: tuple[Coordinate, ...], home: int = 0) -> l
 
     def split(node: Expr) -> list[Term]:
         used = [axes.index(axis) for axis in coordinates(node)]
-        if node.is_Mul:
+        if node.is_Mul and len(axes) > 1:
             return functools.reduce(product, map(split, node.args))
         if len(used) <= 1:
             return merged([single(node, used[0] if used else home)])

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..constants import constant
 from ..errors import warn
-from ..splines.quadrature import TAIL, gauss, lagrange, powers
+from ..splines.quadrature import TAIL, gauss, lagrange
 from .evaluation import Scope
 from .form import Form
 from .separation import separate
@@ -37,6 +37,7 @@ class Survey:
     jumps: tuple[tuple[Expr, ...], ...]  # where conditions switch, as functions of the parameters
     edges: tuple[np.ndarray, ...]
     singular: tuple[tuple[tuple[float, int], ...], ...]  # (position, direction into the block)
+    settled: bool = False  # half of the probes needed no panel beyond the other half's: it serves the whole range
 
     @classmethod
     def of_data(cls, form: Form, probes: Values) -> "Survey":
@@ -45,8 +46,11 @@ class Survey:
             side, box = condition.side, form.box
             inside = box.lines[side.axis][side.index] - side.direction * box.insets[side.axis]
             formulas.append(condition.value.xreplace({box.axes[side.axis]: number(inside)}))
-        lean = len(form.box.axes) > 1 and not (form.constant_coefficients and form.source_terms)
-        return cls._start(form, formulas, lean).refined(probes, thorough=True)
+        lean = len(form.box.axes) > 1 and not form.data_terms
+        first, second = ({name: column.tensor_split(2)[half] for name, column in probes.items()} for half in (0, 1))
+        survey = cls._start(form, formulas, lean).refined(first, thorough=True)
+        again = survey.refined(second, thorough=True)
+        return replace(again, settled=again is survey)
 
     @classmethod
     def of_error(cls, form: Form, probes: Values) -> "Survey":
@@ -88,7 +92,8 @@ class Survey:
     @torch.no_grad()
     def refined(self, values: Values, thorough: bool = False) -> "Survey":
         """With the panels added that these cases need."""
-        values = {name: column.detach().cpu() for name, column in values.items()} if thorough else values
+        if any(not len(column) for column in values.values()):
+            return self
         survey, coupled = self, any(len(coordinates(part)) > 1 for parts in self.targets for part in parts)
         for _ in range(3 if coupled else 1):  # one axis's new panels show the others where to look
             before = survey
@@ -191,10 +196,10 @@ def _check_points(points: int, checks: int, device: torch.device) -> tuple[Tenso
 
     Returns which end each is measured from and how far, the checks' weights, and the interpolation matrix.
     """
-    nodes = gauss(points, device)[0]
+    nodes = gauss(points, device)[0][:, 0]
     close = nodes.new_tensor([16.0**-k for k in range(8, 0, -1)]) / checks
     half = torch.cat([close, (torch.arange(checks // 2, dtype=nodes.dtype, device=device) + 0.5) / checks])
     weights = torch.cat([2 * close, torch.full_like(half[len(close) :], 1 / checks)]).repeat(2)
     distance = torch.cat([nodes, half, -half])
-    misfit = (powers(2 * torch.cat([half, 1 - half]) - 1, points - 1) @ lagrange(points, device)).T
+    misfit = lagrange(points, torch.cat([half, 1 - half]))
     return (distance < 0).long(), distance, weights, misfit

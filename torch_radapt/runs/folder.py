@@ -60,10 +60,14 @@ def stored_config(folder: Path) -> dict[str, Any]:
     return without_version(read_yaml(folder / CONFIG), folder / CONFIG)
 
 
+def progress_of(model: Model) -> dict[str, Any]:
+    return {"kept": model.kept, "history": model.history}
+
+
 def write_model(folder: Path, model: Model) -> None:
     weights = {name: weight.cpu() for name, weight in model.network.state_dict().items()}
     with atomically(folder / MODEL) as path:
-        torch.save({"format_version": FORMAT_VERSION, "weights": weights, "history": model.history}, path)
+        torch.save({"format_version": FORMAT_VERSION, "weights": weights, **progress_of(model)}, path)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -101,7 +105,7 @@ def load(folder: str | Path, problem: Problem | str | None = None) -> Model:
     content = read_checkpoint(path)
     try:
         model.network.load_state_dict(content["weights"])
-        model.history = content["history"]
+        model.history, model.kept = content["history"], content["kept"]
     except (RuntimeError, KeyError, TypeError):
         raise InputError(f"{path} does not fit {CONFIG}: restore the config that it was trained with") from None
     if path.name == LAST:

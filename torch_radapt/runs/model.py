@@ -27,6 +27,8 @@ class Model(nn.Module):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
             self.network = self._network()
+        # A ladder's fine levels overwrite what its coarse ones learned, so each level keeps its best weights.
+        self.kept: dict[int, dict[str, Tensor]] = {}
 
     def _network(self) -> DensityNetwork:
         mesh, shape, free = self.settings.mesh, self.settings.network, self.settings.mesh.interfaces == "free"
@@ -74,7 +76,9 @@ class Model(nn.Module):
         if uniform:
             return list(uniform_breakpoints(self.problem, counts, self.device))
         with torch.set_grad_enabled(cases.table.requires_grad and torch.is_grad_enabled()):
-            weights = {name: weight.detach() for name, weight in self.network.named_parameters()}
+            level = min((level for level in self.kept if level >= elements), default=None)
+            stored = self.network.state_dict() if level is None else self.kept[level]
+            weights = {name: weight.to(self.device) for name, weight in stored.items()}
             return torch.func.functional_call(self.network, weights, (cases.table, elements)).breakpoints
 
     def _cases(self, at: At) -> Cases:

@@ -1,8 +1,8 @@
 """The Cox-de Boor recursion, run once per element on polynomial coefficients."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from ..constants import constant
 from .knots import KnotVector
@@ -11,35 +11,44 @@ from .sample import Sample
 
 
 @constant
+def _step(degree: int, k: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The recursion from degree k - 1 to k, on an element [a, a + h] with x = a + h t, as three matrices.
+
+    B-spline i, whose support is [l, r], passes ω = (a - l + h t) / (r - l) of itself to B-spline i + 1 and
+    1 - ω to B-spline i. The first two matrices take the 2 degree knots around the element to the numerators
+    (r - a, a - l, h) and the denominator. The third adds up the three scaled copies.
+    """
+    knot = np.eye(2 * degree)
+    left, right, a, b = knot[degree - k : degree], knot[degree : degree + k], knot[degree - 1], knot[degree]
+    numerators = np.concatenate([right - a, a - left, np.tile(b - a, (k, 1))])
+    same, next_ = np.eye(k + 1, k), np.eye(k + 1, k, -1)
+    spread = np.hstack([np.kron(same, same), np.kron(same, next_), np.kron(next_, next_ - same)])
+    first, second, third = (torch.tensor(part, device=device) for part in (numerators, right - left, spread))
+    return first, second, third
+
+
+@constant
 def _hats(device: torch.device) -> Tensor:
-    return torch.tensor([[1.0, 0.0], [-1.0, 1.0]], dtype=torch.float64, device=device)
+    return torch.tensor([[1.0, 0.0], [-1.0, 1.0]], dtype=torch.float64, device=device)[..., None]
 
 
 class BSplineBasis(nn.Module):
-    """The B-splines of a knot vector, differentiable in its breakpoints."""
+    """The B-splines of a knot vector, differentiable in its breakpoints.
+
+    `polynomials` [power, function, batch, N] holds each element's B-splines in powers of t. Unlike values at
+    points, these keep derivatives accurate on a tiny element beside a large one.
+    """
 
     def __init__(self, knots: KnotVector) -> None:
         super().__init__()
-        self.knots = knots
-        self.polynomials = self._cox_de_boor()
-
-    def _cox_de_boor(self) -> Tensor:
-        """[batch, N, power, function]: each element's B-splines in powers of t = (x - left end) / h.
-
-        Powers of the local coordinate keep derivatives accurate on a tiny element beside a large one.
-        """
-        knots, degree = self.knots, self.knots.degree
-        batch, device = len(knots.first), knots.first.device
-        pieces = _hats(device).expand(batch, knots.elements, 2, 2)
-        index = knots.first[..., None] + torch.arange(1, 2 * degree + 1, device=device)
-        window = knots.knots.gather(1, index.flatten(1)).view(batch, -1, 1, 2 * degree)
-        window = (window - window[..., degree - 1 : degree]) / knots.widths[..., None, None]
+        self.knots, degree, device = knots, knots.degree, knots.breakpoints.device
+        window = knots.windows()
+        pieces = _hats(device)
         for k in range(2, degree + 1):
-            left, right = window[..., degree - k : degree], window[..., degree : degree + k]
-            same, times_t = pad(pieces, (0, 0, 0, 1)), pad(pieces, (0, 0, 1, 0))
-            rising = torch.addcmul(times_t, left, same, value=-1) / (right - left)
-            pieces = pad(rising, (1, 0)) + pad(same - rising, (0, 1))
-        return pieces
+            numerators, denominators, spread = _step(degree, k, device)
+            ratios = (numerators @ window).view(3, 1, k, -1) / (denominators @ window)
+            pieces = (spread @ (ratios * pieces).view(3 * k * k, -1)).view(k + 1, k + 1, -1)
+        self.polynomials = pieces.expand(-1, -1, window.shape[1]).unflatten(2, knots.first.shape)
 
     def sample(self, rule: Rule) -> Sample:
         """The basis at the points of a rule."""
@@ -47,4 +56,4 @@ class BSplineBasis(nn.Module):
 
     def forward(self, x: Tensor, derivative: int = 0) -> Tensor:
         """Every B-spline, or a derivative, at `x` [batch, points]: [batch, points, size]."""
-        return self.sample(Rule.at(self.knots, x[..., None])).dense(derivative)
+        return self.sample(Rule.at(self.knots, x)).dense(derivative)

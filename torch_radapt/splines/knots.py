@@ -5,6 +5,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..constants import constant
+
+
+@constant
+def steps(count: int, device: torch.device) -> Tensor:
+    """0 to count - 1, shaped [count, 1, 1]."""
+    return torch.arange(count, device=device)[:, None, None]
+
 
 class KnotVector:
     """Distinct `breakpoints` [batch, N + 1] with a `multiplicity` each; the paper's K and Ξ.
@@ -21,7 +29,7 @@ class KnotVector:
         self.continuity = degree - 1 if continuity is None else continuity
         self.elements = breakpoints.shape[1] - 1
         repeats = degree - self.continuity
-        self.multiplicity = torch.full_like(breakpoints, repeats, dtype=torch.long)
+        self.multiplicity = breakpoints.new_full(breakpoints.shape, repeats, dtype=torch.long)
         self.multiplicity[:, :: self.elements] = degree + 1
         self.size = degree + 1 + (self.elements - 1) * repeats
         if interfaces is not None and interfaces.shape[1]:
@@ -40,11 +48,26 @@ class KnotVector:
         return self._ends[:, :-1] - (self.degree + 1)
 
     @cached_property
+    def spans(self) -> tuple[Tensor, Tensor]:
+        """Each element's left end and size, [batch, 1, N]."""
+        return self.breakpoints[:, None, :-1], self.widths[:, None]
+
+    @cached_property
+    def _origins(self) -> Tensor:
+        """The breakpoint that each knot repeats."""
+        slots = torch.arange(self.size + self.degree + 1, device=self._ends.device)
+        return torch.searchsorted(self._ends, slots.repeat(len(self._ends), 1), right=True)
+
+    @cached_property
     def knots(self) -> Tensor:
         """The breakpoints with their repeats, [batch, size + degree + 1]."""
-        slots = torch.arange(self.size + self.degree + 1, device=self._ends.device)
-        index = torch.searchsorted(self._ends, slots.repeat(len(self._ends), 1), right=True)
-        return self.breakpoints.gather(1, index)
+        return self.breakpoints.gather(1, self._origins)
+
+    def windows(self) -> Tensor:
+        """The `degree` knots on either side of each element's interior, [2 degree, batch * N]."""
+        count = 2 * self.degree
+        index = self._origins[:, 1:].expand(count, -1, -1).gather(2, self.first + steps(count, self.first.device))
+        return self.breakpoints.expand(count, -1, -1).gather(2, index).view(count, -1)
 
     @cached_property
     def greville(self) -> Tensor:

@@ -1,4 +1,7 @@
-"""Points and weights on one axis, in panels of equal point count that each lie within an element."""
+"""Points and weights on one axis, in panels of equal point count that each lie within an element.
+
+Arrays are [batch, points, panels]: with the long dimension last, torch's loops run several times faster.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,137 +14,142 @@ from torch import Tensor
 from ..constants import constant
 from .knots import KnotVector
 
-# Panels in s, where the distance to a singular end is exp(-s). They leave out a share 1e-10 of x^(-0.9).
+# Panels in s, where the distance to a singular end is exp(-s). They leave out a share 1e-9 of x^(-0.9).
 TAIL = (0.0, 1.5, 4.0, 9.0, 18.0, 35.0, 65.0, 120.0, 200.0)
 
 
 @constant
-def gauss(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Gauss-Legendre points and weights on [0, 1]."""
+def gauss(count: int, device: torch.device, pieces: int = 1) -> tuple[Tensor, Tensor]:
+    """Gauss-Legendre points and weights on each of the equal `pieces` of [0, 1], as columns."""
     points, weights = np.polynomial.legendre.leggauss(count)
-    return torch.tensor((points + 1) / 2, device=device), torch.tensor(weights / 2, device=device)
+    points = (np.arange(pieces)[:, None] + (points + 1) / 2).reshape(-1, 1) / pieces
+    weights = np.tile(weights, pieces)[:, None] / (2 * pieces)
+    return torch.tensor(points, device=device), torch.tensor(weights, device=device)
+
+
+@constant
+def _column(values: tuple[float, ...], device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device=device)[:, None]
 
 
 @constant
 def _tail(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     points, weights = gauss(count, device)
-    edges = points.new_tensor(TAIL)[:, None]
-    distance = torch.exp(-(edges[:-1] + edges.diff(dim=0) * points))
-    return distance, distance * edges.diff(dim=0) * weights
+    edges = points.new_tensor(TAIL)
+    distance = torch.exp(-(edges[:-1] + edges.diff() * points))
+    return distance, distance * edges.diff() * weights
 
 
 def powers(t: Tensor, degree: int) -> Tensor:
-    """1, t, ..., t^degree along a new last dimension."""
-    columns = [torch.ones_like(t), t]
-    while len(columns) <= degree:
-        columns.append(columns[-1] * t)
-    return torch.stack(columns[: degree + 1], -1)
+    """1, t, ..., t^degree along a new first dimension."""
+    rows = [torch.ones_like(t), t]
+    while len(rows) <= degree:
+        rows.append(rows[-1] * t)
+    return torch.stack(rows[: degree + 1])
 
 
 @constant
-def lagrange(count: int, device: torch.device) -> Tensor:
-    """`powers(2 t - 1) @ lagrange` are the Lagrange polynomials of `count` Gauss points, at t."""
-    return torch.linalg.inv(powers(2 * gauss(count, device)[0] - 1, count - 1))
+def _lagrange(count: int, device: torch.device) -> Tensor:
+    return torch.linalg.inv(powers(2 * gauss(count, device)[0][:, 0] - 1, count - 1))
+
+
+def lagrange(count: int, t: Tensor) -> Tensor:
+    """The Lagrange polynomials of `count` Gauss points at t: [count, *t.shape]."""
+    return (_lagrange(count, t.device) @ powers(2 * t - 1, count - 1).flatten(1)).view(count, *t.shape)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The points `start + offset`. Keeping the two apart resolves distances below the spacing of floats."""
+    """The points `start + width * position`, with the weights `width * share`."""
 
-    start: Tensor  # [batch, panels, 1]
-    offset: Tensor  # [batch, panels, points]
-    weight: Tensor  # [batch, panels, points]
-    local: Tensor  # position within the element, in [0, 1]: [points] or [batch, panels, points]
+    start: Tensor  # [batch, 1, panels]
+    width: Tensor  # [batch, 1, panels]
+    position: Tensor  # [points, 1 or panels]; free of gradients, as is `share`
+    share: Tensor  # [points, 1 or panels]
+    local: Tensor  # t in [0, 1] within the element: [batch, points, panels], or a cached column for all
     element: Tensor | None  # [batch, panels]; None when panel i is element i
 
     @cached_property
     def x(self) -> Tensor:
-        return self.start + self.offset
+        return torch.addcmul(self.start, self.width, self.position)
 
     @cached_property
     def lost(self) -> Tensor:
         """What rounding took from `x`."""
-        return self.offset.detach() - (self.x.detach() - self.start.detach())
+        return self.width.detach() * self.position - (self.x.detach() - self.start.detach())
+
+    @cached_property
+    def weight(self) -> Tensor:
+        return self.width * self.share
 
     def pick(self, values: Tensor) -> Tensor:
-        """Per-element `values` [batch, N, ...] as [batch, panels, ...]."""
-        if self.element is None:
-            return values
-        shape = (*self.element.shape, *values.shape[2:])
-        return values.gather(1, self.element.view(shape[:2] + (1,) * (values.ndim - 2)).expand(shape))
+        """Per-element `values` [..., batch, N] as [..., batch, panels]."""
+        return values if self.element is None else values.gather(-1, self.element.expand(*values.shape[:-1], -1))
 
     def collect(self, values: Tensor, elements: int) -> Tensor:
-        """Per-panel `values` [batch, panels, ...] summed to [batch, elements, ...]."""
+        """Per-panel `values` [..., batch, panels] summed to [..., batch, elements]."""
         if self.element is None:
             return values
-        index = self.element.view(*self.element.shape, *(1,) * (values.ndim - 2)).expand_as(values)
-        return values.new_zeros(len(values), elements, *values.shape[2:]).scatter_add(1, index, values)
+        return values.new_zeros(*values.shape[:-1], elements).scatter_add(-1, self.element.expand_as(values), values)
 
     @classmethod
-    def gauss(cls, knots: KnotVector, count: int) -> "Rule":
-        """`count` Gauss points on every element."""
-        points, weights = gauss(count, knots.breakpoints.device)
-        widths = knots.widths[..., None]
-        return cls(knots.breakpoints[:, :-1, None], widths * points, widths * weights, points, None)
+    def gauss(cls, knots: KnotVector, count: int, pieces: int = 1) -> "Rule":
+        """`count` Gauss points on each of the equal `pieces` of every element."""
+        points, weights = gauss(count, knots.breakpoints.device, pieces)
+        return cls(*knots.spans, points, weights, points, None)
+
+    @classmethod
+    def within(cls, knots: KnotVector, local: tuple[float, ...]) -> "Rule":
+        """The same positions within every element; not for integration."""
+        points = _column(local, knots.breakpoints.device)
+        return cls(*knots.spans, points, points, points, None)
 
     @classmethod
     def at(cls, knots: KnotVector, x: Tensor) -> "Rule":
-        """The points `x` [batch, panels, points] with unit weights."""
-        element = knots.locate(x.mean(-1))
-        start = knots.breakpoints.gather(1, element)[..., None]
-        return cls._on(knots, start, x - start, torch.ones_like(x), element)
+        """The points `x` [batch, panels], with unit weights."""
+        zero, one = (_column((value,), x.device) for value in (0.0, 1.0))
+        return cls._on(knots, x[:, None], one.expand_as(x[:, None]), zero, one, knots.locate(x))
 
     @classmethod
-    def face(cls, knots: KnotVector, index: Tensor, sides: Tensor, inset: float) -> "Rule":
-        """The breakpoints `index` [batch, count], seen from the element before (side 1) or after (-1).
+    def face(cls, knots: KnotVector, index: Tensor, sides: tuple[int, ...], inset: float) -> "Rule":
+        """The breakpoints `index` [batch, panels], each seen from the element before (side 1) or after (-1).
 
         Data are read `inset` inside that element, so a coefficient that jumps takes that element's value.
         """
-        start = knots.breakpoints.gather(1, index)[..., None]
-        ones, before = torch.ones_like(start), (sides > 0).long()
-        return cls(start, ones * -inset * sides[:, None], ones, ones * before[:, None], index - before)
+        start, one = knots.breakpoints.gather(1, index)[:, None], _column((1.0,), index.device)
+        before = _column(tuple(float(side > 0) for side in sides), index.device).T
+        inward = _column(tuple(-side * inset for side in sides), index.device).T
+        return cls(start, one.expand_as(start), inward, one, before.expand_as(start), index - before.long())
 
     @classmethod
-    def shares(cls, knots: KnotVector, local: Sequence[float]) -> "Rule":
-        """The same positions within every element, with unit weights."""
-        points = knots.breakpoints.new_tensor(local)
-        offset = knots.widths[..., None] * points
-        return cls(knots.breakpoints[:, :-1, None], offset, torch.ones_like(offset), points, None)
-
-    @classmethod
-    def composite(
-        cls, knots: KnotVector, count: int, cuts: Tensor, singular: Sequence[tuple[float, int]] = ()
-    ) -> "Rule":
+    def composite(cls, knots: KnotVector, count: int, cuts: Tensor, singular: Sequence[tuple[float, int]] = ()) -> "Rule":
         """`count` Gauss points on every piece into which `cuts` [batch, cuts] divide the elements.
 
         A piece that ends at one of the `singular` (position, direction into the piece) gets Gauss points in
-        the logarithm of the distance instead, which integrate any power of the distance above -0.92.
+        the logarithm of the distance instead, which integrate any power of the distance down to -0.9.
         """
-        if not cuts.shape[1] and not singular:
-            return cls.gauss(knots, count)
-        points, weights = gauss(count, cuts.device)
+        position, share = gauss(count, cuts.device)
         edges, order = torch.cat([knots.breakpoints, cuts], 1).sort(stable=True)
         element = (order[:, :-1] <= knots.elements).cumsum(1) - 1
-        start, widths = edges[:, :-1, None], edges.diff()[..., None]
-        offset, weight = widths * points, widths * weights
-        for position, direction in singular:
-            distance, share = _tail(count, cuts.device)
-            anchor = edges.new_full((len(edges), len(distance)), position)
+        start, width = edges[:, :-1], edges.diff()
+        for end, direction in singular:
+            distance, portion = _tail(count, cuts.device)
+            anchor = edges.new_full((len(edges), distance.shape[1]), end)
             piece = torch.searchsorted(edges.detach(), anchor, right=direction > 0) - 1
-            width = widths.gather(1, piece[..., None])
-            weight = weight.scatter(1, piece[:, :1, None].expand(-1, 1, count), 0.0)
+            position = torch.cat([position.expand(-1, width.shape[1]), direction * distance], 1)
+            share = torch.cat([share.expand(-1, width.shape[1]), portion], 1)
             element = torch.cat([element, element.gather(1, piece)], 1)
-            start = torch.cat([start, anchor[..., None]], 1)
-            offset = torch.cat([offset, direction * width * distance], 1)
-            weight = torch.cat([weight, width * share], 1)
-        return cls._on(knots, start, offset, weight, element)
+            # The piece itself stays as an empty panel, at a harmless place.
+            start = torch.cat([start.scatter_add(1, piece[:, :1], width.gather(1, piece[:, :1]) / 2), anchor], 1)
+            width = torch.cat([width.scatter(1, piece[:, :1], 0.0), width.gather(1, piece)], 1)
+        return cls._on(knots, start[:, None], width[:, None], position, share, element)
 
     def coarsened(self, fine: KnotVector, coarse: KnotVector) -> "Rule":
         """This rule of the mesh `fine`, seen from a mesh of which that is a refinement."""
         parent = self.pick(coarse.locate(fine.breakpoints[:, :-1]))
-        return self._on(coarse, self.start, self.offset, self.weight, parent)
+        return self._on(coarse, self.start, self.width, self.position, self.share, parent)
 
     @classmethod
-    def _on(cls, knots: KnotVector, start: Tensor, offset: Tensor, weight: Tensor, element: Tensor) -> "Rule":
-        left, width = (part.gather(1, element)[..., None] for part in (knots.breakpoints, knots.widths))
-        return cls(start, offset, weight, (start - left + offset) / width, element)
+    def _on(cls, knots: KnotVector, start: Tensor, width: Tensor, position: Tensor, share: Tensor, element: Tensor) -> "Rule":
+        left, size = (part.gather(2, element[:, None]) for part in knots.spans)
+        return cls(start, width, position, share, torch.addcmul((start - left) / size, width / size, position), element)

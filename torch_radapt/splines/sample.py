@@ -1,4 +1,4 @@
-"""A basis at the points of a rule, and the sums over one axis that every integral is made of."""
+"""A basis at the points of a rule."""
 
 from functools import cached_property
 
@@ -6,88 +6,132 @@ import torch
 from torch import Tensor
 
 from ..constants import constant
-from .knots import KnotVector
+from .knots import KnotVector, steps
 from .quadrature import Rule, powers
 
 
 @constant
 def _differentiation(degree: int, order: int, device: torch.device) -> Tensor:
+    """Takes a polynomial's coefficients to those of its derivative."""
     once = torch.diag(torch.arange(1, degree + 1, dtype=torch.float64, device=device), 1)
-    return torch.linalg.matrix_power(once, order)
+    return torch.linalg.matrix_power(once, order)[: max(degree + 1 - order, 1)]
 
 
-def add_rows(values: Tensor, rows: Tensor, size: int) -> Tensor:
-    """Sum `values` [batch, ..., rest] into [batch, size, rest]; `rows` counts through the whole batch."""
-    batch, rest = len(values), values.shape[-1]
-    total = values.new_zeros(batch * size, rest).index_add(0, rows.flatten(), values.reshape(-1, rest))
-    return total.view(batch, size, rest)
+@constant
+def _evaluation(local: Tensor, degree: int, order: int) -> Tensor:
+    """Takes a polynomial's coefficients to its derivative at the points of a cached column."""
+    return powers(local[:, 0], max(degree - order, 0)).T @ _differentiation(degree, order, local.device)
+
+
+@constant
+def _one_sided(degree: int, sides: tuple[int, ...], order: int, device: torch.device) -> Tensor:
+    """On a C0 line one B-spline is 1, and two have a slope, ± degree / h: [function, 1, 1, sides]."""
+    table = torch.zeros(degree + 1, 1, 1, len(sides), dtype=torch.float64, device=device)
+    for column, side in enumerate(sides):
+        own, neighbour = (degree, degree - 1) if side > 0 else (0, 1)
+        table[own, ..., column] = side * degree if order else 1
+        table[neighbour, ..., column] = -side * degree * order
+    return table
 
 
 class Sample:
-    """The degree + 1 B-splines that live on each panel of a rule. Cost is linear in the point count."""
+    """The degree + 1 B-splines that live on each panel of a rule."""
 
     def __init__(self, knots: KnotVector, polynomials: Tensor, rule: Rule) -> None:
-        self.knots, self.rule = knots, rule
-        self._polynomials = rule.pick(polynomials)
-        self._powers = powers(rule.local, knots.degree)
+        self.knots, self.rule, self._polynomials = knots, rule, polynomials
+        self.batch, self.points, self.panels = len(rule.start), len(rule.position), rule.start.shape[2]
         self._values: dict[int, Tensor] = {}
-        self.batch, self.panels, self.points = rule.weight.shape
+        self._dense: dict[int, Tensor] = {}
 
     @cached_property
     def functions(self) -> Tensor:
-        """Which B-splines those are, [batch, panels, degree + 1]."""
-        first = self.rule.pick(self.knots.first)
-        return first[..., None] + torch.arange(self.knots.degree + 1, device=first.device)
-
-    @cached_property
-    def rows(self) -> Tensor:
-        """`functions`, counted through the whole batch."""
-        cases = torch.arange(self.batch, device=self.functions.device)
-        return self.functions + self.knots.size * cases[:, None, None]
+        """Which B-splines those are, [degree + 1, batch, panels]."""
+        return self.rule.pick(self.knots.first) + steps(self.knots.degree + 1, self.knots.first.device)
 
     def values(self, order: int) -> Tensor:
-        """Derivatives of this order, [batch, panels, points, degree + 1]."""
+        """Their derivatives of this order, [degree + 1, batch, points, panels]."""
         if order not in self._values:
-            if order == 0:
-                self._values[0] = self._powers @ self._polynomials
-            else:
-                derivative = self._powers @ _differentiation(self.knots.degree, order, self._powers.device)
-                scale = self.rule.pick(self.knots.widths).pow(-order)[..., None, None]
-                self._values[order] = derivative @ self._polynomials * scale
+            values = self._on_unit_element(order)
+            for _ in range(order):
+                values = values * self._inverse_width
+            self._values[order] = values
         return self._values[order]
 
-    def spread(self, local: Tensor) -> Tensor:
-        """[..., batch, panels, points, degree + 1] with zeros for the other B-splines: [..., points, size]."""
-        zeros = local.new_zeros(*local.shape[:-1], self.knots.size)
-        return zeros.scatter(-1, self.functions[:, :, None].expand_as(local), local).flatten(-3, -2)
+    def _on_unit_element(self, order: int) -> Tensor:
+        degree, local = self.knots.degree, self.rule.local
+        if local.ndim == 2:
+            values = _evaluation(local, degree, order) @ self._flat
+            return values.view(self.points, degree + 1, self.batch, -1).permute(1, 2, 0, 3)
+        derived = _differentiation(degree, order, local.device) @ self._flat if order else self._flat
+        *lower, values = derived.view(-1, degree + 1, self.batch, 1, self.panels).unbind()
+        for coefficient in reversed(lower):
+            values = torch.addcmul(coefficient, values, local)
+        return values.expand(-1, -1, self.points, -1)
+
+    @cached_property
+    def _flat(self) -> Tensor:
+        return self.rule.pick(self._polynomials).flatten(1)
+
+    @cached_property
+    def _inverse_width(self) -> Tensor:
+        return self.rule.pick(self.knots.widths).reciprocal()[:, None]
 
     def dense(self, order: int) -> Tensor:
-        """Derivatives of all B-splines, [batch, all points, size]."""
-        return self.spread(self.values(order))
+        """Derivatives of all B-splines, [batch, points * panels, size]."""
+        if order not in self._dense:
+            values = self.values(order).transpose(0, 1)
+            zeros = values.new_zeros(self.batch, self.knots.size, self.points, self.panels)
+            self._dense[order] = zeros.scatter_(1, self._slots, values).flatten(2).mT
+        return self._dense[order]
+
+    @cached_property
+    def _slots(self) -> Tensor:
+        return self.functions.transpose(0, 1)[:, :, None].expand(-1, -1, self.points, -1)
 
     def evaluate(self, coefficients: Tensor, order: int) -> Tensor:
-        """Splines [batch, size, rest] at the points: [batch, all points, rest]."""
-        rest = coefficients.shape[-1]
-        local = coefficients.reshape(-1, rest).index_select(0, self.rows.flatten())
-        return (self.values(order) @ local.view(*self.rows.shape, rest)).flatten(1, 2)
+        """Splines [batch, size] at the points, [batch, points * panels], at a cost linear in those."""
+        local = coefficients.expand(len(self.functions), -1, -1).gather(2, self.functions)
+        return (self.values(order) * local[:, :, None]).sum(0).flatten(1)
 
     def integrate(self, values: Tensor, order: int) -> Tensor:
-        """Integrals of `values` [batch, all points, rest] against each B-spline: [batch, size, rest]."""
-        tests = (self.values(order) * self.rule.weight[..., None]).mT
-        return add_rows(tests @ self._by_panel(values), self.rows, self.knots.size)
+        """Integrals of `values` [..., batch, points * panels] against each B-spline: [..., batch, size]."""
+        weighted = values.unflatten(-1, (self.points, -1)) * self.rule.weight
+        local = (self.values(order) * weighted.unsqueeze(-4)).sum(-2)
+        total = local.new_zeros(*local.shape[:-1], self.knots.size)
+        return total.scatter_add_(-1, self.functions.expand_as(local), local).sum(-3)
 
-    def integrate_pairs(self, values: Tensor, test: int, trial: int) -> Tensor:
-        """Integrals against each pair of B-splines, as bands: [batch, size * (2 degree + 1), rest]."""
-        degree = self.knots.degree
-        pairs = (self.values(test) * self.rule.weight[..., None])[..., None] * self.values(trial)[..., None, :]
-        local = torch.arange(degree + 1, device=values.device)
-        slots = self.rows[..., None] * (2 * degree + 1) + (degree + local - local[:, None])
-        return add_rows(pairs.flatten(3).mT @ self._by_panel(values), slots, self.knots.size * (2 * degree + 1))
+    def matrix(self, factor: Tensor | None, test: int, trial: int) -> Tensor:
+        """∫ factor ∂^test Nᵢ ∂^trial Nⱼ, [batch, size, size], for a factor [batch, points, panels]."""
+        weight = self.rule.weight if factor is None else self.rule.weight * factor
+        local = ((self.values(test) * weight)[:, None] * self.values(trial)).sum(3)
+        total = local.new_zeros(self.batch * self.knots.size**2)
+        return total.scatter_add_(0, self._entries, local.flatten()).view(self.batch, self.knots.size, -1)
 
-    def integrate_elements(self, values: Tensor) -> Tensor:
-        """Integrals of `values` [batch, all points, rest] over each element: [batch, N, rest]."""
-        panels = (self.rule.weight[:, :, None] @ self._by_panel(values))[:, :, 0]
-        return self.rule.collect(panels, self.knots.elements)
+    @cached_property
+    def _rows(self) -> Tensor:
+        """`functions`, counted through the whole batch."""
+        return self.functions + self.knots.size * steps(self.batch, self.functions.device)[:, 0]
 
-    def _by_panel(self, values: Tensor) -> Tensor:
-        return values.reshape(self.batch, self.panels, self.points, -1)
+    @cached_property
+    def _entries(self) -> Tensor:
+        return (self._rows[:, None] * self.knots.size + self.functions).flatten()
+
+    def bands(self, values: Tensor, test: int, trial: int) -> Tensor:
+        """The same for many factors [batch, points * panels, rest], as [batch, size * (2 degree + 1), rest]."""
+        degree, rest = self.knots.degree, values.shape[-1]
+        pairs = (self.values(test) * self.rule.weight)[:, None] * self.values(trial)
+        local = pairs.flatten(0, 1).permute(1, 3, 0, 2) @ values.unflatten(1, (self.points, -1)).transpose(1, 2)
+        rows = (2 * degree * self._rows + degree)[:, None] + self._rows
+        total = local.new_zeros(self.batch * self.knots.size * (2 * degree + 1), rest)
+        return total.index_add_(0, rows.permute(2, 3, 0, 1).flatten(), local.view(-1, rest)).view(self.batch, -1, rest)
+
+
+class FaceSample(Sample):
+    """The same on C0 lines, for `Rule.face`; values and first derivatives only."""
+
+    def __init__(self, knots: KnotVector, polynomials: Tensor, rule: Rule, sides: tuple[int, ...]) -> None:
+        super().__init__(knots, polynomials, rule)
+        self._sides = sides
+
+    def _on_unit_element(self, order: int) -> Tensor:
+        return _one_sided(self.knots.degree, self._sides, order, self.rule.start.device).expand(-1, self.batch, -1, -1)

@@ -15,7 +15,7 @@ from ..meshes.losses import Loss, squared_measure
 from ..problems import Cases, Problem
 from ..problems.problem import CALLABLE
 from ..runs import Model, Settings
-from ..runs.folder import FORMAT_VERSION, config_of, without_version
+from ..runs.folder import FORMAT_VERSION, config_of, progress_of, without_version
 from .data import Batch
 from .schedule import Progress, Schedule
 
@@ -125,6 +125,8 @@ class MeshLearner(lightning.LightningModule):
             self._best = self._weights()
         if last:
             self.model.network.load_state_dict(self._best)
+            if not self.schedule.finished:
+                self.model.kept[int(self.model.history[-1]["level"])] = self._best
             self.trainer.optimizers[0].state.clear()
             self.trainer.should_stop |= self.schedule.finished
 
@@ -146,12 +148,12 @@ class MeshLearner(lightning.LightningModule):
             self.model.network.load_state_dict(self._best)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint |= {"format_version": FORMAT_VERSION, "weights": self._best, "history": self.model.history}
+        checkpoint |= {"format_version": FORMAT_VERSION, "weights": self._best, **progress_of(self.model)}
         checkpoint["progress"] = dataclasses.asdict(self.schedule.progress)
         config = config_of(self.model)  # for load_from_checkpoint, which cannot rebuild callables
         checkpoint["hyper_parameters"] = {k: v for k, v in config.items() if CALLABLE not in str(v)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         content = without_version(checkpoint, "the checkpoint")
-        self._best, self.model.history = content["weights"], content["history"]
+        self._best, self.model.history, self.model.kept = content["weights"], content["history"], content["kept"]
         self.schedule.progress = Progress(**content["progress"])
