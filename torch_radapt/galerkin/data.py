@@ -43,14 +43,6 @@ class Data:
         return self.grid.integrate_elements(self.grid.times(1 / density, misfit.square()), skip)
 
 
-@constant
-def _projector(local: Tensor, share: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Values at fine points to the projection at `count` Gauss points, and to the weighted remainder."""
-    shapes = lagrange(count, local[:, 0])
-    project = shapes * share.T / gauss(count, local.device)[1]
-    return project, share.sqrt() * (torch.eye(len(local), dtype=local.dtype, device=local.device) - shapes.T @ project)
-
-
 class Projection:
     """Functions of one axis, from a fine rule to degree + 1 Gauss points an element, and what that loses."""
 
@@ -61,15 +53,11 @@ class Projection:
         size[1 + axis] = rule.x[0].numel()
         values = torch.stack([scope(factor).expand(size) for factor in self.columns]).view(-1, *rule.x.shape)
         self._share = gauss(count, space.device)[1]
-        if rule.element is None:
-            project, remove = _projector(rule.local, rule.share, count)
-            self.values, self._lost = project @ values, remove @ values  # [factors, batch, points, N]
-        else:
-            shapes = lagrange(count, rule.local)[:, None]
-            moments = rule.collect((shapes * (values * rule.weight)).sum(3), self._knots.elements)
-            projected = moments / (self._share[..., None, None] * self._knots.widths)
-            self._lost = (values - (shapes * rule.pick(projected)[..., None, :]).sum(0)) * rule.share.sqrt()
-            self.values = projected.permute(1, 2, 0, 3)
+        shapes = lagrange(count, rule.local if rule.local.ndim == 3 else rule.local[None])[:, None]
+        moments = rule.collect((shapes * (values * rule.weight)).sum(3), self._knots.elements)
+        projected = moments / (self._share[..., None, None] * self._knots.widths)
+        self._lost = (values - (shapes * rule.pick(projected)[..., None, :]).sum(0)) * rule.share.sqrt()
+        self.values = projected.permute(1, 2, 0, 3)  # [factors, batch, points, N]
 
     @cached_property
     def grams(self) -> Tensor:

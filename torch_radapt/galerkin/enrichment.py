@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from .assembly import Assembly
-from .grid import Grid
 from .mesh import memory_needed
-from .norms import gradient, relative, squared_norm, squared_parts
+from .norms import relative
 from .solver import solve_system
 from .space import Space
 
@@ -32,24 +31,19 @@ class Distance:
         return relative(self.parts.flatten(2).sum((0, 2)), self.squared_size)
 
 
-def distance(space: Space, coefficients: Tensor, halve: bool, layers: int, everywhere: bool = False) -> Distance:
+def distance(space: Space, coefficients: Tensor, assembly: Assembly, halve: bool, layers: int, everywhere: bool = False) -> Distance:
     """Elements are halved if asked, and cut into geometric `layers` where singularities can lie.
 
     Those places are singular ends of the data and, in 2D and 3D, interfaces; or `everywhere`, all block ends.
     """
     meshes = [_refined(space, axis, halve, layers, _ends(space, axis, everywhere)) for axis in range(space.dimension)]
     rich = Space(space.cases, meshes, space.degree + 1, space.continuity + 1 if space.continuity else 0)
-    system = Assembly()(rich)
-    better = gradient(system.grid, solve_system(system)[0])
-    rules = [s.rule.coarsened(fine, coarse) for s, fine, coarse in zip(system.grid.samples, rich.knots, space.knots)]
-    misfit = [a - b for a, b in zip(better, gradient(Grid.of(space, rules), coefficients))]
-    with torch.no_grad():
-        size = squared_norm(system.grid, better)
-    return Distance(rich, squared_parts(system.grid, misfit), size)
+    system = assembly(rich)
+    return Distance(rich, *system.distance(solve_system(system)[0], space, coefficients))
 
 
 @torch.no_grad()
-def estimated_error(space: Space, coefficients: Tensor) -> Tensor:
+def estimated_error(space: Space, coefficients: Tensor, assembly: Assembly) -> Tensor:
     """The relative distance to the richest space within budget, a few cases at a time: [batch]."""
     blocks = [len(lines) - 1 for lines in space.problem.box.lines]
     for halve, layers, everywhere in ((True, 3, True), (True, 3, False), (False, 3, False), (False, 0, False)):
@@ -60,7 +54,7 @@ def estimated_error(space: Space, coefficients: Tensor) -> Tensor:
     results = []
     for rows in torch.arange(space.batch, device=space.device).split(max(1, int(BUDGET / 4 / needed))):
         part = Space(space.cases[rows], [k.breakpoints[rows] for k in space.knots], space.degree, space.continuity)
-        results.append(distance(part, coefficients[rows], halve, layers, everywhere).relative)
+        results.append(distance(part, coefficients[rows], assembly, halve, layers, everywhere).relative)
     return torch.cat(results)
 
 

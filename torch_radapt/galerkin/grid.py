@@ -1,9 +1,7 @@
 """Tensor products of rules. Every sum runs one axis at a time (sum factorization)."""
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 
 import torch
 from sympy import Expr
@@ -35,16 +33,14 @@ def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> R
     points = max(FINE[0], space.degree + 5)
     if survey.lean:
         points = max(space.degree + 2 + (space.dimension == 2 and knots.elements < 24), 8 if survey.singular[axis] else 4)
-    shared, pieces = knots.breakpoints.new_tensor(cuts).expand(space.batch, -1), 1
-    if len(cuts):
-        excess = knots.widths.detach().gather(1, knots.locate(shared)).amax(0) / shared.new_tensor(widths) - 1e-9
-        shared, pieces = shared[:, excess > 1], max(math.ceil(excess.max()), 1)
+    if space.form.constant_coefficients and space.form.constant_data and survey is space.cases.survey:
+        return Rule.gauss(knots, space.degree + 1)
+    shared = knots.breakpoints.new_tensor(cuts).expand(space.batch, -1)
+    if len(cuts):  # an element that is no larger than the panels it meets needs no cut
+        holders = knots.widths.detach().gather(1, knots.locate(shared)).amax(0)
+        shared = shared[:, holders > shared.new_tensor(widths * (1 + 1e-9))]
     if survey.jumps[axis]:
         shared = torch.cat([shared, survey.switches(axis, space.cases.values, shared)], 1)
-    elif not survey.singular[axis]:
-        # Equal pieces in every element need more points than cuts do, but far less work for each point.
-        if knots.elements * pieces <= (1 if survey.lean else 3) * (knots.elements + shared.shape[1]):
-            return Rule.gauss(knots, points + extra, pieces)
     return Rule.composite(knots, points + extra, shared, survey.singular[axis])
 
 
@@ -57,6 +53,7 @@ class Grid:
     def __init__(self, space: Space, samples: Sequence[Sample]) -> None:
         self.space, self.samples = space, tuple(samples)
         self.shape = (space.batch, *(sample.panels * sample.points for sample in samples))
+        self.scope = scope_on(space, dict(enumerate(sample.rule for sample in self.samples)))
         # Shrinking an axis comes first, and widening it last.
         self._order = sorted(range(len(samples)), key=lambda axis: self.shape[1 + axis])
 
@@ -70,10 +67,6 @@ class Grid:
         rule = Rule.face(basis.knots, index, sides, self.space.problem.box.insets[axis])
         samples[axis] = FaceSample(basis.knots, basis.polynomials, rule, sides)
         return Grid(self.space, samples)
-
-    @cached_property
-    def scope(self) -> Scope:
-        return scope_on(self.space, dict(enumerate(sample.rule for sample in self.samples)))
 
     def times(self, formula: Expr, values: Tensor) -> Tensor:
         return values if formula == 1 else self.scope(formula) * values

@@ -5,9 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .estimator import root
 from .grid import Grid, resolving_rule
 from .space import Space
+
+
+def root(squares: Tensor) -> Tensor:
+    """The square root, with gradient 0 and not NaN where it is exactly 0."""
+    zero = squares <= 0
+    return squares.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
 
 
 def gradient(grid: Grid, coefficients: Tensor) -> list[Tensor]:

@@ -1,11 +1,14 @@
 """The differential operator on a grid: for any coefficients, and faster for separable ones."""
 
+from functools import cached_property
+
 import torch
 from sympy import Expr
 from torch import Tensor
 
 from ..linalg import kronecker_apply, kronecker_stencil
 from ..linalg.diagonalized import along
+from ..linalg.stencil import to_bands
 from ..problems.form import Orders, Separated
 from .grid import Grid
 
@@ -15,6 +18,7 @@ class Operator:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.form = grid, grid.space.form
+        self.separated: Separated | None = None
 
     def stencil(self) -> Tensor:
         """The entries of K; see `linalg.StencilFactorization`."""
@@ -22,7 +26,11 @@ class Operator:
         return sum(terms, next(terms))
 
     def apply(self, coefficients: Tensor) -> Tensor:
-        """K U, without K. Differencing U first keeps the digits that K's rounded entries lose on thin elements."""
+        """K U, without K."""
+        return self.careful_apply(coefficients)
+
+    def careful_apply(self, coefficients: Tensor) -> Tensor:
+        """Differencing U first keeps the digits that K's rounded entries lose on thin elements."""
         weak, grid = self.form.weak, self.grid
         trials = {trial: grid.evaluate(coefficients, trial) for trial in dict.fromkeys(t for _, t in weak)}
         fluxes: dict[Orders, Tensor] = {}
@@ -42,7 +50,7 @@ class KroneckerOperator(Operator):
 
     def __init__(self, grid: Grid, separated: Separated) -> None:
         super().__init__(grid)
-        self.separated = separated
+        self.separated, self._strong = separated, separated.strong
         self.matrices = []  # [terms, batch, n, n] for each axis
         for axis, sample in enumerate(grid.samples):
             kinds = [(term[axis], test[axis], trial[axis]) for test, trial, term in separated.weak]
@@ -54,8 +62,13 @@ class KroneckerOperator(Operator):
         sample, size = self.grid.samples[axis], [n if a in (0, 1 + axis) else 1 for a, n in enumerate(self.grid.shape)]
         return None if factor == 1 else self.grid.scope(factor).expand(size).reshape(sample.batch, sample.points, -1)
 
+    @cached_property
+    def bands(self) -> list[Tensor]:
+        """[batch, terms, n, 2 degree + 1] for each axis."""
+        return [to_bands(matrix.detach().transpose(0, 1), self.grid.space.degree) for matrix in self.matrices]
+
     def stencil(self) -> Tensor:
-        return kronecker_stencil(self.matrices, self.grid.space.degree)
+        return kronecker_stencil(self.bands)
 
     def apply(self, coefficients: Tensor) -> Tensor:
         return kronecker_apply(self.matrices, coefficients)
@@ -66,7 +79,7 @@ class KroneckerOperator(Operator):
             return dense if values is None else dense * values.reshape(len(dense), -1, 1)
 
         total = None
-        for orders, term in self.separated.strong:
+        for orders, term in self._strong:
             values = coefficients
             for axis in range(len(orders) - 1, 0, -1):
                 values = along(rows(axis, orders[axis], term[axis]), values, axis - len(orders))

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..errors import warn
 from ..problems import Cases
 from ..problems.problem import CALLABLE
-from .assembly import Assembly, System
+from .assembly import AnySystem, Assembly
 from .norms import gradient, squared_norm
 from .solver import solve_system
 from .space import Space
@@ -26,7 +26,7 @@ REFERENCE = (5, (40, 6), (14, 3))
 RESOLUTION = 2e-5  # the smallest error that the reference can tell
 
 
-def energy(system: System, coefficients: Tensor) -> Tensor:
+def energy(system: AnySystem, coefficients: Tensor) -> Tensor:
     """From the fields, since UᵀKU loses most of its digits on thin elements."""
     work = (system.load * coefficients).flatten(1).sum(1)
     return 2 * work - squared_norm(system.grid, gradient(system.grid, coefficients))
@@ -66,7 +66,7 @@ def _cached_energy(case: Cases) -> float:
     return value
 
 
-def reference_error(system: System, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+def reference_error(system: AnySystem, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """|u* - u_h|² and |u*|², [batch]."""
     cases = system.space.cases.detach()
     exact = coefficients.new_tensor([_cached_energy(cases[row : row + 1]) for row in range(len(cases))])

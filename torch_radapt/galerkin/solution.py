@@ -12,13 +12,13 @@ from ..problems.cases import At
 from ..problems.checks import describe
 from . import enrichment, points
 from .assembly import Assembly
-from .estimator import Estimator, root
 from .mesh import element_counts, uniform_breakpoints
-from .norms import exact_error, gradient, relative, squared_norm
+from .norms import exact_error, gradient, relative, root, squared_norm
 from .reference import reference_error
 from .solver import check_resonance, solve_system
 from .space import Space, check_degree
 
+ASSEMBLIES = (Assembly(), Assembly(compiled=True))
 TRUSTED = 0.2  # above this estimated error, the richer solution is often no better
 
 
@@ -30,7 +30,10 @@ class Solution:
 
     def __init__(self, space: Space, assembly: Assembly | None = None) -> None:
         self.space, self.problem, self.degree = space, space.problem, space.degree
-        self.system = (assembly or Assembly())(space)
+        # A gradient in the mesh is the mark of an optimization, whose many steps repay compiling.
+        moving = torch.is_grad_enabled() and any(knots.breakpoints.requires_grad for knots in space.knots)
+        self.assembly = assembly or ASSEMBLIES[moving]
+        self.system = self.assembly(space)
         self.coefficients, self._factorization = solve_system(self.system)
         self._tracked = torch.is_grad_enabled()
 
@@ -66,7 +69,7 @@ class Solution:
     def squared_indicators(self) -> Tensor:
         """η_E², [batch, N₁, N₂, ...]."""
         with torch.set_grad_enabled(self._tracked):
-            return Estimator(self.system)(self.coefficients)
+            return self.system.squared_indicators(self.coefficients)
 
     @property
     def indicators(self) -> Tensor:
@@ -99,7 +102,7 @@ class Solution:
     @cached_property
     def estimated_error(self) -> Tensor:
         """An estimate of `error` that needs no exact solution, [batch]. Carries no gradient."""
-        estimate = enrichment.estimated_error(self.space, self.coefficients)
+        estimate = enrichment.estimated_error(self.space, self.coefficients, self.assembly)
         if not estimate.max() <= TRUSTED:
             warn(
                 f"{self.elements} elements do not resolve the solution{describe(self.parameters, int(estimate.argmax()))}"

@@ -1,6 +1,8 @@
 """Solving a system by the cheapest factorization that proves accurate, differentiably."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,9 +10,8 @@ from torch import Tensor
 from ..errors import InputError, SolveError, warn
 from ..linalg import Diagonalized, Factorization, FactorizedSolve, StencilFactorization
 from ..problems.checks import check_cases, describe
-from .assembly import System
+from .assembly import AnySystem
 from .mesh import require_memory
-from .operator import KroneckerOperator, Operator
 
 ACCURATE = 1e-8  # the relative size of a refinement step below which a solution is accepted
 FEW_UNKNOWNS = 200  # below this, the band factorization is the cheaper one
@@ -18,7 +19,7 @@ MOST_REFINEMENTS = 8
 RESONANCE = 500  # the amplification, about 1 / (relative distance to an eigenvalue), that gets a warning
 
 
-def solve_system(system: System) -> tuple[Tensor, Factorization]:
+def solve_system(system: AnySystem) -> tuple[Tensor, Factorization]:
     """The coefficients U [batch, n₁, n₂, ...], Dirichlet values included, and K's factorization."""
     if not (system.load.detach().sum() + system.lifting.detach().sum()).isfinite():
         check_cases(system.space.form, system.space.cases.values, system.space.device, with_source=True)
@@ -26,7 +27,7 @@ def solve_system(system: System) -> tuple[Tensor, Factorization]:
         case = int((system.load + system.lifting).flatten(1).isfinite().all(1).long().argmin())
         raise InputError(f"the {part} are not finite{describe(system.space.cases.values, case)}: check the formulas")
     if factorization := _diagonalized(system):
-        coefficients, change = _refined(system, system.operator, factorization, _first(system, factorization))
+        coefficients, change = _refined(system, system.operator.apply, factorization, _first(system, factorization))
         if change.max() <= ACCURATE:
             return coefficients, factorization
     space = system.space
@@ -34,11 +35,11 @@ def solve_system(system: System) -> tuple[Tensor, Factorization]:
     with torch.no_grad():
         factorization = StencilFactorization(system.operator.stencil(), space.masks[0], space.degree, space.form.symmetric)
     guess = _first(system, factorization)
-    coefficients, change = _refined(system, system.operator, factorization, guess)
+    coefficients, change = _refined(system, system.operator.apply, factorization, guess)
     for _ in range(MOST_REFINEMENTS):
         if change.max() <= ACCURATE:
             break
-        coefficients, change = _refined(system, Operator(system.grid), factorization, coefficients.detach())
+        coefficients, change = _refined(system, system.operator.careful_apply, factorization, coefficients.detach())
     if not change.max() <= ACCURATE * 100:
         where = describe(space.cases.values, int(change.nan_to_num(torch.inf).argmax()))
         message = f"the system is singular to rounding{where}: check the coefficients, and the thinnest elements"
@@ -49,39 +50,38 @@ def solve_system(system: System) -> tuple[Tensor, Factorization]:
 
 
 @torch.no_grad()
-def _diagonalized(system: System) -> Diagonalized | None:
-    operator, space = system.operator, system.space
-    if not isinstance(operator, KroneckerOperator) or operator.separated.stiff is None:
-        return None
-    if math.prod(space.shape) < FEW_UNKNOWNS:
+def _diagonalized(system: AnySystem) -> Diagonalized | None:
+    operator: Any = system.operator
+    space = system.space
+    if not operator.separated or not operator.separated.stiff or math.prod(space.shape) < FEW_UNKNOWNS:
         return None
     fixed = {(condition.side.axis, condition.side.direction) for condition in space.form.dirichlet}
     free = [slice(int((axis, -1) in fixed), size - ((axis, 1) in fixed)) for axis, size in enumerate(space.shape)]
     if any(kept.stop - kept.start < 2 for kept in free):
         return None
     try:
-        return Diagonalized(operator.matrices, operator.separated.stiff, free, space.degree, space.form.symmetric)
+        return Diagonalized(operator.bands, operator.separated.stiff, free, space.form.symmetric)
     except (torch.linalg.LinAlgError, SolveError):
         return None
 
 
 @torch.no_grad()
-def _first(system: System, factorization: Factorization) -> Tensor:
+def _first(system: AnySystem, factorization: Factorization) -> Tensor:
     if all(condition.value == 0 for condition in system.space.form.dirichlet):
         return factorization.solve(system.load)
     return factorization.solve(system.load - system.operator.apply(system.lifting))
 
 
-def _refined(system: System, operator: Operator, factorization: Factorization, guess: Tensor) -> tuple[Tensor, Tensor]:
+def _refined(system: AnySystem, apply: Callable[[Tensor], Tensor], factorization: Factorization, guess: Tensor) -> tuple[Tensor, Tensor]:
     """One step of iterative refinement, which carries the gradient; and its relative size for each case."""
     start = torch.where(system.space.masks[0], guess, system.lifting)
-    step = FactorizedSolve.apply(system.load - operator.apply(start), factorization)
+    step = FactorizedSolve.apply(system.load - apply(start), factorization)
     size, whole = (part.detach().flatten(1).abs().amax(1) for part in (step, start))
     return start + step, size / whole.clamp_min(1e-300)
 
 
 @torch.no_grad()
-def check_resonance(system: System, factorization: Factorization, coefficients: Tensor) -> None:
+def check_resonance(system: AnySystem, factorization: Factorization, coefficients: Tensor) -> None:
     """Two steps of inverse iteration tell how near a negative reaction is to an eigenvalue of the operator."""
     grid, form = system.grid, system.space.form
     weight = grid.times(form.volume, (-grid.scope(form.reaction)).clamp_min(0))

@@ -49,7 +49,12 @@ class Space:
         require_memory(self.problem, self.shape, degree, self.batch)
         self.parameters = {name: on_axis(column, 0, self.dimension) for name, column in self.cases.values.items()}
         self.scope = Scope(self.parameters, self.device)  # shares what depends on the parameters alone
-        self.bases = [BSplineBasis(knots) for knots in self.knots]
+        self._tracked = torch.is_grad_enabled()
+
+    @cached_property
+    def bases(self) -> list[BSplineBasis]:
+        with torch.set_grad_enabled(self._tracked):
+            return [BSplineBasis(knots) for knots in self.knots]
 
     def _batched(self, values: Tensor) -> Tensor:
         return values if len(values) == self.batch else values.repeat(self.batch, 1)

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .stencil import StencilFactorization, bands
+from .stencil import StencilFactorization, from_bands
 
 
 def along(matrix: Tensor, values: Tensor, dim: int) -> Tensor:
@@ -25,7 +26,7 @@ def kronecker_apply(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
 
 
 class Diagonalized:
-    """Solves with Σₜ ⊗ matrices[axis][t] on the index ranges `free`; other points get zero.
+    """Solves with Σₜ ⊗ bands[axis][:, t] on the index ranges `free`; other points get zero.
 
     On every axis but one, each term's matrix is one of two symmetric ones: the stiffness where
     `stiff[axis][t]`, else the mass. Their common eigenvectors decouple that axis. Eigenvalues lose accuracy
@@ -33,41 +34,32 @@ class Diagonalized:
     """
 
     def __init__(
-        self,
-        matrices: Sequence[Tensor],
-        stiff: Mapping[int, Sequence[bool]],
-        free: Sequence[slice],
-        reach: int,
-        symmetric: bool,
+        self, bands: Sequence[Tensor], stiff: Mapping[int, Sequence[bool]], free: Sequence[slice], symmetric: bool
     ) -> None:
-        matrices = [matrix[..., kept, kept] for matrix, kept in zip(matrices, free)]
-        self._free = (slice(None), *free)
-        (home,) = set(range(len(matrices))) - set(stiff)
-        self._home = home - len(matrices)
-        self._vectors = {}
-        weights = matrices[0].new_ones(*matrices[0].shape[:2], 1)
+        (home,) = set(range(len(bands))) - set(stiff)
+        self._home, self._vectors = home - len(bands), {}
+        weights = bands[0].new_ones(*bands[0].shape[:2], 1)
         for axis, flags in stiff.items():
-            mass, stiffness = (matrices[axis][list(flags).index(kind)] for kind in (False, True))
+            kept, size = free[axis], bands[axis].shape[2]
+            mass, stiffness = (from_bands(bands[axis][:, list(flags).index(k)])[:, kept, kept] for k in (False, True))
             vectors, masses, stiffnesses = _eigenvectors(mass, stiffness)
-            self._vectors[axis - len(matrices)] = vectors
-            values = torch.stack([stiffnesses if flag else masses for flag in flags])
+            self._vectors[axis - len(bands)] = pad(vectors, (0, 0, kept.start, size - kept.stop))
+            values = torch.stack([stiffnesses if flag else masses for flag in flags], 1)
             weights = (weights[..., None] * values[:, :, None]).flatten(2)
-        stencil = weights.permute(1, 2, 0) @ bands(matrices[home], reach).transpose(0, 1)
-        everywhere = stencil.new_ones(1, matrices[home].shape[-1], dtype=torch.bool)
-        self._modes = StencilFactorization(stencil.flatten(0, 1), everywhere, reach, symmetric)
+        stencil = weights.mT.bmm(bands[home].flatten(2)).flatten(0, 1)
+        unknown = stencil.new_zeros(1, bands[home].shape[2], dtype=torch.bool)
+        unknown[:, free[home]] = True
+        self._modes = StencilFactorization(stencil, unknown, bands[home].shape[3] // 2, symmetric)
 
     def solve(self, right: Tensor, transpose: bool = False) -> Tensor:
         """`right` is [batch, n₁, n₂, ...]."""
-        values = right[self._free]
         for dim, vectors in self._vectors.items():
-            values = along(vectors.mT, values, dim)
-        lines = values.movedim(self._home, -1)
+            right = along(vectors.mT, right, dim)
+        lines = right.movedim(self._home, -1)
         values = self._modes.solve(lines.flatten(0, -2), transpose).view(lines.shape).movedim(-1, self._home)
         for dim, vectors in self._vectors.items():
             values = along(vectors, values, dim)
-        result = torch.zeros_like(right)
-        result[self._free] = values
-        return result
+        return values
 
 
 def _eigenvectors(mass: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -19,9 +19,16 @@ def factorize(pattern: Pattern, values: Tensor, symmetric: bool) -> Factorizatio
     return BlockFactorization(pattern, values)
 
 
-def bands(matrices: Tensor, reach: int) -> Tensor:
-    """Matrices [..., n, n] as [..., n * (2 reach + 1)], each row centred on its diagonal."""
-    return pad(matrices, (reach, reach)).unfold(-1, 2 * reach + 1, 1).diagonal(0, -3, -2).mT.flatten(-2)
+def to_bands(matrices: Tensor, reach: int) -> Tensor:
+    """Matrices [..., n, n] as [..., n, 2 reach + 1], each row centred on its diagonal."""
+    return pad(matrices, (reach, reach)).unfold(-1, 2 * reach + 1, 1).diagonal(0, -3, -2).mT
+
+
+def from_bands(bands: Tensor) -> Tensor:
+    """The inverse: reading rows one entry shorter than they were written shifts each by one more."""
+    size, width = bands.shape[-2:]
+    sheared = pad(bands, (0, size)).flatten(-2)[..., :-size].unflatten(-1, (size, -1))
+    return sheared[..., width // 2 : width // 2 + size]
 
 
 def outer_sum(factors: Sequence[Tensor]) -> Tensor:
@@ -35,9 +42,9 @@ def outer_sum(factors: Sequence[Tensor]) -> Tensor:
     return product if len(factors) == 2 else product.view(len(left), *(factor.shape[-1] for factor in factors))
 
 
-def kronecker_stencil(matrices: Sequence[Tensor], reach: int) -> Tensor:
-    """The stencil of Σₜ ⊗ matrices[axis][t], each [terms, batch, n, n]."""
-    return outer_sum([bands(matrix, reach).transpose(0, 1) for matrix in matrices])
+def kronecker_stencil(bands: Sequence[Tensor]) -> Tensor:
+    """The stencil of Σₜ ⊗ bands[axis][:, t], each [batch, terms, n, 2 reach + 1]."""
+    return outer_sum([part.flatten(2) for part in bands])
 
 
 class StencilFactorization:

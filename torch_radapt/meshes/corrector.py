@@ -30,7 +30,8 @@ def correct(solution: Solution) -> Solution:
     with torch.no_grad():
         meshes = [torch.cat(axis) for axis in zip(*rows)]
         moved = Solution(Space(space.cases.detach(), meshes, space.degree, space.continuity))
-        better = estimated_error(moved.space, moved.coefficients) <= estimated_error(space, solution.coefficients)
+        after, before = (estimated_error(s.space, s.coefficients, moved.assembly) for s in (moved, solution))
+        better = after <= before
         better &= moved.estimator <= solution.estimator
     meshes = [torch.where(better[:, None], new, old.detach()) for new, old in zip(meshes, solution.breakpoints)]
     return Solution(Space(space.cases, meshes, space.degree, space.continuity))

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..galerkin import Solution
 from ..galerkin.enrichment import distance
-from ..galerkin.estimator import Estimator
 
 Loss = Literal["enriched", "residual", "unweighted_residual"]
 HALVED_UP_TO = (2**30, 8, 0)  # elements per direction in 1D, 2D and 3D; above, halving costs more than it gives
@@ -22,12 +21,13 @@ def squared_measure(solution: Solution, loss: Loss, rounding: Mapping[int, Tenso
     """
     space = solution.space
     if loss == "enriched":
-        found = distance(space, solution.coefficients, solution.elements <= HALVED_UP_TO[space.dimension - 1], 2)
+        found = distance(space, solution.coefficients, solution.assembly, solution.elements <= HALVED_UP_TO[space.dimension - 1], 2)
         space, size = found.space, found.squared_size.clamp_min(1e-300)
         parts = found.parts / size.view(-1, *(1,) * space.dimension)
     else:
-        weighted = loss == "residual"
-        squares = solution.squared_indicators if weighted else Estimator(solution.system, False)(solution.coefficients)
+        squares = solution.system.squared_indicators(solution.coefficients, weighted=loss == "residual")
+        if not rounding:
+            return squares.flatten(1).sum(1)
         parts = (squares / space.dimension).expand(space.dimension, *squares.shape)
     if not rounding:
         return parts.flatten(2).sum((0, 2))

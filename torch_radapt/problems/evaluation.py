@@ -38,9 +38,11 @@ class Scope:
     ) -> None:
         self.variables, self.device, self.lost, self.outer = dict(variables), device, lost or {}, outer
         self.known: dict[Step, Value] = {}
+        self._tracked = torch.is_grad_enabled()  # what is remembered keeps its graph, whoever asks first
 
     def __call__(self, expression: Expr) -> Tensor:
-        return self.tensor(_compile(expression)(self))
+        with torch.set_grad_enabled(self._tracked):
+            return self.tensor(_compile(expression)(self))
 
     def variable(self, name: str) -> Tensor:
         value = self.variables[name]

@@ -18,7 +18,7 @@ from .files import mapping, sequence
 from .formulas import parse
 from .geometry import Geometry
 from .separation import Term, separate
-from .symbolic import Select
+from .symbolic import Opaque, Select, number
 
 Orders = tuple[int, ...]  # how often to differentiate along each axis
 KINDS = ("dirichlet", "neumann")
@@ -50,6 +50,7 @@ class Form:
         self, statement: Mapping[str, Any], box: Box, geometry: Geometry, names: Mapping[str, Expr], probe: Scope
     ) -> None:
         self.box, self.geometry = box, geometry
+        self._on_side: dict[Condition, Expr] = {}
         axes, dimensions = box.axes, range(len(box.axes))
 
         def read(key: str, default: Any) -> Expr:
@@ -126,6 +127,19 @@ class Form:
             conditions[kind].append(Condition(side, value))
         self.dirichlet, self.neumann = conditions["dirichlet"], conditions["neumann"]
 
+    def on_side(self, condition: Condition) -> Expr:
+        """A boundary value as a function of the other axes, read just inside the domain."""
+        side, box = condition.side, self.box
+        if condition not in self._on_side:
+            inside = box.lines[side.axis][side.index] - side.direction * box.insets[side.axis]
+            self._on_side[condition] = condition.value.xreplace({box.axes[side.axis]: number(inside)})
+        return self._on_side[condition]
+
+    @cached_property
+    def has_callables(self) -> bool:
+        """A callable may hold tensors that want gradients."""
+        return any(f.has(Opaque) for f in (self.source, *self.weak.values(), *(c.value for c in self.neumann)))
+
     @cached_property
     def constant_coefficients(self) -> bool:
         """Whether the operator maps a polynomial on an element to one of the same degree."""
@@ -146,9 +160,9 @@ class Form:
 
     @cached_property
     def separated(self) -> Separated | None:
-        """The operator as a sum of products, if it is one and there is more than one axis."""
+        """The operator as a sum of products, if it is one."""
         axes, found = self.box.axes, None
-        for home in range(len(axes) if len(axes) > 1 else 0):
+        for home in range(len(axes)):
             weak = {key: separate(value, axes, home) for key, value in self.weak.items()}
             strong = {key: separate(value, axes, home) for key, value in self.strong.items()}
             if None in weak.values() or None in strong.values():

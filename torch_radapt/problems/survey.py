@@ -21,7 +21,7 @@ from ..splines.quadrature import TAIL, gauss, lagrange
 from .evaluation import Scope
 from .form import Form
 from .separation import separate
-from .symbolic import Positive, coordinates, number
+from .symbolic import Positive, coordinates
 
 # Points per panel, and the tolerated interpolation error. Quadrature's own error is about its square.
 FINE, LEAN = (10, 1e-4), (5, 1e-3)
@@ -41,11 +41,7 @@ class Survey:
 
     @classmethod
     def of_data(cls, form: Form, probes: Values) -> "Survey":
-        formulas = [form.source, *form.weak.values(), *form.strong.values()]
-        for condition in form.neumann:
-            side, box = condition.side, form.box
-            inside = box.lines[side.axis][side.index] - side.direction * box.insets[side.axis]
-            formulas.append(condition.value.xreplace({box.axes[side.axis]: number(inside)}))
+        formulas = [form.source, *form.weak.values(), *form.strong.values(), *map(form.on_side, form.neumann)]
         lean = len(form.box.axes) > 1 and not form.data_terms
         first, second = ({name: column.tensor_split(2)[half] for name, column in probes.items()} for half in (0, 1))
         survey = cls._start(form, formulas, lean).refined(first, thorough=True)

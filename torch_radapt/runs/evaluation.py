@@ -40,7 +40,7 @@ def evaluate(model: Model, levels: Iterable[int], table: Tensor | None = None) -
             chunk = Cases.from_table(problem, cases[rows])
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*cannot be trusted", AccuracyWarning)  # the table says so once
-                uniform, adapted = (error_and_effectivity(model.solve_cases(chunk, level, u)) for u in (True, False))
+                uniform, adapted = (error_and_effectivity(model.solve_cases(chunk, level, u, True)) for u in (True, False))
             values = torch.stack([uniform[0], adapted[0], uniform[1], adapted[1]], 1).tolist()
             for case, measures in zip(rows.tolist(), values):
                 records.append({"elements": level, "case": case, **dict(zip(MEASURES, measures))})

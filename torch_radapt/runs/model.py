@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ..errors import InputError, require_count, warn
 from ..galerkin import Solution, Space
 from ..galerkin.mesh import element_counts, uniform_breakpoints
+from ..galerkin.solution import ASSEMBLIES
 from ..meshes import ElementDensity, SpatialDensity, corrector
 from ..meshes.density import DensityNetwork
 from ..meshes.tolerance import smallest_mesh
@@ -68,8 +69,10 @@ class Model(nn.Module):
             solution = self.solve_cases(cases, elements, uniform)
         return (corrector.correct(solution) if correct else solution).checked()
 
-    def solve_cases(self, cases: Cases, elements: int, uniform: bool = False) -> Solution:
-        return Solution(Space(cases, self._mesh(cases, elements, uniform), self.degree, self.settings.mesh.continuity))
+    def solve_cases(self, cases: Cases, elements: int, uniform: bool = False, repeated: bool = False) -> Solution:
+        """`repeated` says that many solves follow, so that compiled kernels pay."""
+        space = Space(cases, self._mesh(cases, elements, uniform), self.degree, self.settings.mesh.continuity)
+        return Solution(space, ASSEMBLIES[repeated])
 
     def _mesh(self, cases: Cases, elements: int, uniform: bool) -> list[Tensor]:
         counts = element_counts(self.problem, require_count("elements", elements, 1), self.degree, len(cases))

@@ -36,11 +36,8 @@ class KnotVector:
             self.multiplicity.scatter_(1, interfaces, degree)
             self.size += interfaces.shape[1] * self.continuity
         self._ends = self.multiplicity.cumsum(1)
-
-    @cached_property
-    def widths(self) -> Tensor:
-        """Element sizes h, [batch, N]."""
-        return self.breakpoints.diff()
+        self.widths = breakpoints.diff()  # h, [batch, N]
+        self.spans = breakpoints[:, None, :-1], self.widths[:, None]  # left ends and sizes, [batch, 1, N]
 
     @cached_property
     def first(self) -> Tensor:
@@ -48,28 +45,23 @@ class KnotVector:
         return self._ends[:, :-1] - (self.degree + 1)
 
     @cached_property
-    def spans(self) -> tuple[Tensor, Tensor]:
-        """Each element's left end and size, [batch, 1, N]."""
-        return self.breakpoints[:, None, :-1], self.widths[:, None]
-
-    @cached_property
-    def _origins(self) -> Tensor:
+    def origins(self) -> Tensor:
         """The breakpoint that each knot repeats."""
         slots = torch.arange(self.size + self.degree + 1, device=self._ends.device)
         return torch.searchsorted(self._ends, slots.repeat(len(self._ends), 1), right=True)
 
-    @cached_property
+    @property
     def knots(self) -> Tensor:
         """The breakpoints with their repeats, [batch, size + degree + 1]."""
-        return self.breakpoints.gather(1, self._origins)
+        return self.breakpoints.gather(1, self.origins)
 
     def windows(self) -> Tensor:
         """The `degree` knots on either side of each element's interior, [2 degree, batch * N]."""
         count = 2 * self.degree
-        index = self._origins[:, 1:].expand(count, -1, -1).gather(2, self.first + steps(count, self.first.device))
+        index = self.origins[:, 1:].expand(count, -1, -1).gather(2, self.first + steps(count, self.first.device))
         return self.breakpoints.expand(count, -1, -1).gather(2, index).view(count, -1)
 
-    @cached_property
+    @property
     def greville(self) -> Tensor:
         """Greville abscissae, [batch, size]; exact where `degree` knots coincide."""
         windows = self.knots[:, 1:-1].unfold(1, self.degree, 1)

@@ -4,7 +4,7 @@ Arrays are [batch, points, panels]: with the long dimension last, torch's loops 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,12 +19,10 @@ TAIL = (0.0, 1.5, 4.0, 9.0, 18.0, 35.0, 65.0, 120.0, 200.0)
 
 
 @constant
-def gauss(count: int, device: torch.device, pieces: int = 1) -> tuple[Tensor, Tensor]:
-    """Gauss-Legendre points and weights on each of the equal `pieces` of [0, 1], as columns."""
+def gauss(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Gauss-Legendre points and weights on [0, 1], as columns."""
     points, weights = np.polynomial.legendre.leggauss(count)
-    points = (np.arange(pieces)[:, None] + (points + 1) / 2).reshape(-1, 1) / pieces
-    weights = np.tile(weights, pieces)[:, None] / (2 * pieces)
-    return torch.tensor(points, device=device), torch.tensor(weights, device=device)
+    return torch.tensor((points[:, None] + 1) / 2, device=device), torch.tensor(weights[:, None] / 2, device=device)
 
 
 @constant
@@ -58,7 +56,7 @@ def lagrange(count: int, t: Tensor) -> Tensor:
     return (_lagrange(count, t.device) @ powers(2 * t - 1, count - 1).flatten(1)).view(count, *t.shape)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rule:
     """The points `start + width * position`, with the weights `width * share`."""
 
@@ -68,19 +66,16 @@ class Rule:
     share: Tensor  # [points, 1 or panels]
     local: Tensor  # t in [0, 1] within the element: [batch, points, panels], or a cached column for all
     element: Tensor | None  # [batch, panels]; None when panel i is element i
+    x: Tensor = field(init=False)
+    weight: Tensor = field(init=False)
 
-    @cached_property
-    def x(self) -> Tensor:
-        return torch.addcmul(self.start, self.width, self.position)
+    def __post_init__(self) -> None:
+        self.x, self.weight = torch.addcmul(self.start, self.width, self.position), self.width * self.share
 
     @cached_property
     def lost(self) -> Tensor:
         """What rounding took from `x`."""
         return self.width.detach() * self.position - (self.x.detach() - self.start.detach())
-
-    @cached_property
-    def weight(self) -> Tensor:
-        return self.width * self.share
 
     def pick(self, values: Tensor) -> Tensor:
         """Per-element `values` [..., batch, N] as [..., batch, panels]."""
@@ -93,9 +88,9 @@ class Rule:
         return values.new_zeros(*values.shape[:-1], elements).scatter_add(-1, self.element.expand_as(values), values)
 
     @classmethod
-    def gauss(cls, knots: KnotVector, count: int, pieces: int = 1) -> "Rule":
-        """`count` Gauss points on each of the equal `pieces` of every element."""
-        points, weights = gauss(count, knots.breakpoints.device, pieces)
+    def gauss(cls, knots: KnotVector, count: int) -> "Rule":
+        """`count` Gauss points on every element."""
+        points, weights = gauss(count, knots.breakpoints.device)
         return cls(*knots.spans, points, weights, points, None)
 
     @classmethod
@@ -128,6 +123,8 @@ class Rule:
         A piece that ends at one of the `singular` (position, direction into the piece) gets Gauss points in
         the logarithm of the distance instead, which integrate any power of the distance down to -0.9.
         """
+        if not cuts.shape[1] and not singular:
+            return cls.gauss(knots, count)
         position, share = gauss(count, cuts.device)
         edges, order = torch.cat([knots.breakpoints, cuts], 1).sort(stable=True)
         element = (order[:, :-1] <= knots.elements).cumsum(1) - 1

@@ -42,6 +42,8 @@ class Sample:
         self.batch, self.points, self.panels = len(rule.start), len(rule.position), rule.start.shape[2]
         self._values: dict[int, Tensor] = {}
         self._dense: dict[int, Tensor] = {}
+        # What is cached must keep its graph even if it is first asked for under no_grad.
+        self._tracked = torch.is_grad_enabled()
 
     @cached_property
     def functions(self) -> Tensor:
@@ -51,9 +53,10 @@ class Sample:
     def values(self, order: int) -> Tensor:
         """Their derivatives of this order, [degree + 1, batch, points, panels]."""
         if order not in self._values:
-            values = self._on_unit_element(order)
-            for _ in range(order):
-                values = values * self._inverse_width
+            with torch.set_grad_enabled(self._tracked):
+                values = self._on_unit_element(order)
+                for _ in range(order):
+                    values = values * self._inverse_width
             self._values[order] = values
         return self._values[order]
 
@@ -79,9 +82,10 @@ class Sample:
     def dense(self, order: int) -> Tensor:
         """Derivatives of all B-splines, [batch, points * panels, size]."""
         if order not in self._dense:
-            values = self.values(order).transpose(0, 1)
-            zeros = values.new_zeros(self.batch, self.knots.size, self.points, self.panels)
-            self._dense[order] = zeros.scatter_(1, self._slots, values).flatten(2).mT
+            with torch.set_grad_enabled(self._tracked):
+                values = self.values(order).transpose(0, 1)
+                zeros = values.new_zeros(self.batch, self.knots.size, self.points, self.panels)
+                self._dense[order] = zeros.scatter_(1, self._slots, values).flatten(2).mT
         return self._dense[order]
 
     @cached_property

@@ -11,6 +11,7 @@ from torchmetrics import MeanMetric
 
 from ..errors import SolveError
 from ..galerkin import Solution, Space
+from ..galerkin.solution import ASSEMBLIES
 from ..meshes.losses import Loss, squared_measure
 from ..problems import Cases, Problem
 from ..problems.problem import CALLABLE
@@ -55,7 +56,7 @@ class MeshLearner(lightning.LightningModule):
 
     @torch.no_grad()
     def _on_uniform_mesh(self, batch: Batch, rows: Tensor, level: int, loss: Loss) -> Tensor:
-        return squared_measure(self.model.solve_cases(self._chosen(batch, rows), level, uniform=True), loss)
+        return squared_measure(self.model.solve_cases(self._chosen(batch, rows), level, uniform=True, repeated=True), loss)
 
     def _normalizer(self, batch: Batch, level: int, loss: Loss) -> Tensor:
         """η² on the uniform mesh. Tabulated in a fixed order, so that a resumed run sees the same digits."""
@@ -71,7 +72,7 @@ class MeshLearner(lightning.LightningModule):
         """Each case's loss, and its normalized residual loss η² / 2 (η²_uniform + ε)."""
         cases, kind = self._chosen(batch, batch.rows), self.options.loss
         mesh = self.model.network(cases.table, level)
-        solution = Solution(Space(cases, mesh.breakpoints, self.model.degree, self.model.settings.mesh.continuity))
+        solution = Solution(Space(cases, mesh.breakpoints, self.model.degree, self.model.settings.mesh.continuity), ASSEMBLIES[True])
         squares = squared_measure(solution, kind, mesh.rounding if self.training else None)
         if kind != "enriched":
             loss = squares / (2 * (self._normalizer(batch, level, kind) + GUARD))

@@ -1,0 +1,221 @@
+"""Assembly, the estimator and the distance between two solutions, from the kernels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from sympy import Expr, S
+from torch import Tensor
+
+from ...constants import constant
+from ...linalg import kronecker_stencil
+from ...problems.box import Box
+from ...problems.evaluation import Scope
+from ...splines import Rule
+from ..grid import Grid, resolving_rule
+from ..lifting import lifting
+from ..space import Space, on_axis
+from ..weights import ElementWeights
+from . import line, plane
+from .bridge import array, run
+
+
+@dataclass(frozen=True)
+class Axis:
+    shapes: Tensor  # see `line.basis`
+    first: np.ndarray
+    blocks: np.ndarray  # the block of each element, [batch, N]
+    size: int
+    data: Tensor  # see `line.project`: the source's factors, then the Neumann data along this axis
+    lost: Tensor
+
+
+@constant
+def _centres(box: Box) -> dict[str, Tensor]:
+    middles = [torch.tensor(np.convolve(lines, (0.5, 0.5), "valid")[None], device="cpu") for lines in box.lines]
+    return {name: on_axis(middles[axis], axis, len(middles)) for axis, name in enumerate(box.names)}
+
+
+def _shapes(space: Space, axis: int, edges: Tensor, first: np.ndarray, modes: int) -> Tensor:
+    knots = space.knots[axis]
+    fixed = array(knots.origins), first, space.degree, line.legendre_tables(modes)[0]
+    return run(line.basis, line.basis_adjoint, [knots.breakpoints, edges], *fixed)
+
+
+class CompiledSystem:
+    """Stands in for `assembly.System` and its operator."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.operator, form = space, self, space.form
+        self._scope = Scope(space.parameters | _centres(form.box), space.device, outer=space.scope)
+        assert form.data_terms is not None and form.separated is not None
+        self.separated, self.count = form.separated, len(form.data_terms[0])
+        self.sides = [[c.side for c in form.neumann if c.side.axis == axis] for axis in range(2)]
+        self.axes = [self._axis(axis) for axis in range(2)]
+        self._orders = np.array([[_pair(test), _pair(trial)] for test, trial, _ in self.separated.weak])
+        self._bands = [
+            run(line.bands, line.bands_adjoint, [a.shapes], self.factors(self.separated.weak, index),
+                self._orders[:, :, index].copy(), a.first, a.size)
+            for index, a in enumerate(self.axes)
+        ]  # fmt: skip
+        self.load, self.lifting = self._load(), lifting(space)
+
+    def _axis(self, axis: int) -> Axis:
+        space, form = self.space, self.space.form
+        assert form.data_terms is not None
+        columns = [(*term, S.One)[axis] for term in form.data_terms[0]]
+        columns += [form.on_side(c) for c in form.neumann if c.side.axis != axis]
+        if axis == space.dimension:
+            shapes, zeros = np.zeros((space.batch, 3, 1, 1, 1)), np.zeros((space.batch, 1), int)
+            shapes[:, 0] = 1
+            lost = torch.from_numpy(np.zeros((space.batch, 1, len(columns), len(columns))))
+            data = torch.from_numpy(self._table(space.scope, columns, (1,)).reshape(space.batch, 1, -1, 1))
+            return Axis(torch.from_numpy(shapes), zeros, zeros, 1, data, lost)
+        knots = space.knots[axis]
+        first = array(knots.first)
+        blocks = (np.arange(knots.elements)[:, None] >= space.marks[axis].numpy()[:, None, 1:-1]).sum(-1)
+        shapes = _shapes(space, axis, knots.breakpoints, first, space.degree + 1)
+        return Axis(shapes, first, blocks, knots.size, *self._projected(axis, columns))
+
+    def _table(self, scope: Scope, formulas: Sequence[Expr], shape: Sequence[int]) -> np.ndarray:
+        """[batch, formulas, *shape]"""
+        table = np.empty((self.space.batch, len(formulas), *shape))
+        for index, formula in enumerate(formulas):
+            table[:, index] = float(formula) if formula.is_Rational else scope(formula).detach().numpy()
+        return table
+
+    def _along(self, scope: Scope, formulas: Sequence[Expr], axis: int, count: int) -> np.ndarray:
+        """Functions of one axis, [batch, formulas, count]."""
+        shape = [count if a == axis else 1 for a in range(self.space.dimension)]
+        return self._table(scope, formulas, shape).reshape(self.space.batch, len(formulas), count)
+
+    def _projected(self, axis: int, columns: Sequence[Expr]) -> tuple[Tensor, Tensor]:
+        space, knots, name = self.space, self.space.knots[axis], self.space.problem.box.names[axis]
+        points = array(knots.breakpoints)
+        with torch.no_grad():
+            rule = resolving_rule(space, axis, space.cases.survey)
+            shape = rule.x.shape
+            owners = np.arange(knots.elements) if rule.element is None else rule.element.numpy()[:, None]
+            local, weight, element = (
+                np.broadcast_to(part, shape).reshape(space.batch, -1).copy()
+                for part in (rule.local.detach().numpy(), rule.weight.numpy(), owners)
+            )
+
+            def with_breakpoints(part: Tensor, tail: np.ndarray) -> Tensor:
+                joined = np.concatenate([part.numpy().reshape(space.batch, -1), tail], 1)
+                return on_axis(torch.from_numpy(joined), axis, space.dimension)
+
+            lost = {name: lambda: with_breakpoints(rule.lost, 0 * points)}
+            scope = Scope(space.parameters | {name: lambda: with_breakpoints(rule.x, points)}, space.device, lost, space.scope)
+            values = self._along(scope, columns, axis, local.shape[1] + points.shape[1])
+        kept, remainders = line.project(points, values, local, weight, element, space.degree + 1)
+        # At a singular end the data are infinite; that breakpoint is fixed, so its gradient is dropped.
+        fixed = values[:, :, local.shape[1] :].copy(), kept, line.legendre_tables(space.degree + 1)[1]
+        return run(lambda *_: (kept, remainders), line.project_adjoint, [knots.breakpoints], *fixed)
+
+    def factors(self, terms: Sequence[Any], axis: int) -> np.ndarray:
+        """The factor of each term along an axis, on each element: [batch, terms, N]."""
+        if axis == self.space.dimension:
+            return np.ones((self.space.batch, len(terms), 1))
+        count = self.space.problem.box.active.shape[axis]
+        table = self._along(self._scope, [term[-1][axis] for term in terms], axis, count)
+        return np.take_along_axis(table, self.axes[axis].blocks[:, None], 2)
+
+    def by_element(self, formula: Expr) -> np.ndarray:
+        """A formula that is constant in each block: [batch, N₁, N₂]."""
+        active = self.space.problem.box.active
+        table = self._table(self._scope, [formula], active.shape).reshape(self.space.batch, len(active), -1)
+        x, y = self.axes
+        return table[np.arange(len(table))[:, None, None], x.blocks[:, :, None], y.blocks[:, None]]
+
+    def _load(self) -> Tensor:
+        """Σ over the source's terms and the faces of (moments along x) ⊗ (moments along y)."""
+        parts = []
+        for index, axis in enumerate(self.axes):
+            moments = run(line.moments, line.moments_adjoint, [axis.shapes, axis.data], axis.first, axis.size)
+            if sides := self.sides[index]:
+                marks = self.space.marks[index].numpy()[:, [side.index for side in sides]]
+                rows = np.take_along_axis(np.pad(axis.first, ((0, 0), (0, 1)), constant_values=axis.size - 1), marks, 1)
+                units = torch.from_numpy((rows[..., None] == np.arange(axis.size)).astype(float))
+                # Both axes list the source, then the faces across x, then those across y.
+                moments = torch.cat([moments, units] if index else [moments[:, : self.count], units, moments[:, self.count :]], 1)
+            parts.append(moments)
+        return parts[0].mT.bmm(parts[1]).view(self.space.batch, *self.space.shape)
+
+    @cached_property
+    def grid(self) -> Grid:
+        with torch.set_grad_enabled(self.load.requires_grad):
+            return Grid.of(self.space, [Rule.gauss(knots, self.space.degree + 1) for knots in self.space.knots])
+
+    @property
+    def bands(self) -> list[Tensor]:
+        return self._bands[: self.space.dimension]
+
+    def stencil(self) -> Tensor:
+        return kronecker_stencil(self.bands)
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        inputs = [*self._bands, self._planar(coefficients)]
+        return run(plane.apply, plane.apply_adjoint, inputs, self._orders[:, 1].copy()).view(coefficients.shape)
+
+    careful_apply = apply
+
+    def _planar(self, coefficients: Tensor) -> Tensor:
+        return coefficients if coefficients.ndim == 3 else coefficients[..., None]
+
+    def squared_indicators(self, coefficients: Tensor, weighted: bool = True) -> Tensor:
+        """See `Estimator`."""
+        space, form, (x, y), u = self.space, self.space.form, self.axes, self._planar(coefficients)
+        strong = self.separated.strong
+        terms = np.array([(0, *_pair(orders)) for orders, _ in strong])
+        fixed = terms, x.first[:, None].copy(), y.first[:, None].copy(), self.factors(strong, 0), self.factors(strong, 1), self.count
+        inputs = [u[:, None], x.shapes[:, None], y.shapes[:, None], x.data, y.data]
+        total = run(plane.squares, plane.squares_adjoint, inputs, *fixed)
+        if self.count and not form.constant_data:
+            total = total + run(plane.oscillation, plane.oscillation_adjoint, [x.data, y.data, x.lost, y.lost], self.count)
+        total = total * self._planar(ElementWeights(space, weighted).squared_rho())
+        widths = [knots.widths for knots in space.knots] + [torch.from_numpy(np.zeros((space.batch, 1)))]
+        for axis, marks in enumerate(space.marks):
+            inner = np.tile(np.arange(1, space.elements[axis]), (space.batch, 1))
+            jumps = marks.numpy()[:, 1:-1] if space.continuity else inner
+            lines = np.hstack([marks.numpy()[:, [side.index for side in self.sides[axis]]], jumps])
+            if not lines.shape[1]:
+                continue
+            columns = np.array([self.count + i for i in range(len(self.sides[axis]))] + [-1] * jumps.shape[1])
+            diffusion = self.by_element(form.weak[form.orders(axis), form.orders(axis)]).swapaxes(1, 1 + axis).copy()
+            across, along = self.axes[axis], self.axes[1 - axis]
+            inputs = [u.mT if axis else u, along.shapes, along.data, along.lost, widths[axis], widths[1 - axis]]
+            weights = diffusion if weighted else np.ones(diffusion.shape)
+            fixed_ = lines.copy(), columns, across.first, along.first, diffusion, weights, space.degree
+            found = run(plane.faces, plane.faces_adjoint, inputs, *fixed_)
+            total = total + (found.mT if axis else found)
+        return total if space.dimension == 2 else total[..., 0]
+
+    def distance(self, coefficients: Tensor, coarse: Space, other: Tensor) -> tuple[Tensor, Tensor]:
+        """See `enrichment.Distance`: the parts of |u - other|², and |u|², for a solution on a coarser space."""
+        space, u, other = self.space, self._planar(coefficients), self._planar(other)
+        shapes, firsts = [], []
+        for index, axis in enumerate(self.axes):
+            first, theirs = axis.first, axis.shapes
+            if index < space.dimension:
+                edges, knots = space.knots[index].breakpoints, coarse.knots[index]
+                first = array(knots.first.gather(1, knots.locate(edges[:, :-1])))
+                theirs = _shapes(coarse, index, edges, first, space.degree + 1)
+            shapes.append(torch.stack([axis.shapes, theirs], 1))
+            firsts.append(np.stack([axis.first, first], 1))
+        padded = torch.nn.functional.pad(-other, (0, u.shape[2] - other.shape[2], 0, u.shape[1] - other.shape[1]))
+        inputs = [torch.stack([u, padded], 1), *shapes, *(axis.data.detach() for axis in self.axes)]
+        ones = [np.ones(first.shape) for first in firsts]
+        weight, parts, size = self.by_element(space.form.norm[0, 0]), [], np.zeros(space.batch)
+        for axis in range(space.dimension):
+            terms = np.array([(spline, *_pair(space.form.orders(axis))) for spline in (0, 1)])
+            parts.append(run(plane.squares, plane.squares_adjoint, inputs, terms, *firsts, *ones, 0))
+            size += (weight * plane.squares(*map(array, inputs), terms[:1], *firsts, *ones, 0)).sum((1, 2))
+        return (torch.stack(parts) * torch.from_numpy(weight)).view(-1, space.batch, *space.elements), torch.from_numpy(size)
+
+
+def _pair(orders: tuple[int, ...]) -> tuple[int, ...]:
+    return (*orders, 0)[:2]
