@@ -53,8 +53,7 @@ def estimated_error(space: Space, coefficients: Tensor, assembly: Assembly) -> T
             break
     results = []
     for rows in torch.arange(space.batch, device=space.device).split(max(1, int(BUDGET / 4 / needed))):
-        part = Space(space.cases[rows], [k.breakpoints[rows] for k in space.knots], space.degree, space.continuity)
-        results.append(distance(part, coefficients[rows], assembly, halve, layers, everywhere).relative)
+        results.append(distance(space[rows], coefficients[rows], assembly, halve, layers, everywhere).relative)
     return torch.cat(results)
 
 

@@ -82,6 +82,12 @@ def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: in
     return 8 * total
 
 
+def cases_at_a_time(problem: Problem, elements: int, degree: int) -> int:
+    """A batch size that keeps a solve's memory modest."""
+    sizes = [count + degree for count in element_counts(problem, elements, degree)]
+    return int(min(max(2e8 / memory_needed(problem, sizes, degree, 1), 1), 32))
+
+
 def require_memory(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> None:
     needed = memory_needed(problem, sizes, degree, batch, banded)
     if needed > 2**28 and needed > (available := psutil.virtual_memory().available):

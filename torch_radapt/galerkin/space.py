@@ -56,6 +56,9 @@ class Space:
         with torch.set_grad_enabled(self._tracked):
             return [BSplineBasis(knots) for knots in self.knots]
 
+    def __getitem__(self, rows: slice | Tensor) -> "Space":
+        return Space(self.cases[rows], [knots.breakpoints[rows] for knots in self.knots], self.degree, self.continuity)
+
     def _batched(self, values: Tensor) -> Tensor:
         return values if len(values) == self.batch else values.repeat(self.batch, 1)
 

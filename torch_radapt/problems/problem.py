@@ -81,6 +81,8 @@ class Problem:
             return source
         if isinstance(source, Mapping):
             return cls(**{str(key): value for key, value in source.items()})
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"expected a Problem, a built-in name or a YAML file, not {str(source)[:40]}")
         stated = read_config(source)["problem"]
         return _imported(stated) if isinstance(stated, str) else cls.load(stated)
 

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from ..errors import AccuracyWarning, InputError
 from ..galerkin import Solution
-from ..galerkin.mesh import memory_needed
+from ..galerkin.mesh import cases_at_a_time
 from ..problems import Cases
 from .folder import FORMAT_VERSION, atomically, without_version
 from .model import Model
 
 Record = dict[str, Any]
 MEASURES = ("uniform_error", "adapted_error", "uniform_effectivity", "adapted_effectivity")
-CHUNK_BYTES = 2e8
 
 
 def error_and_effectivity(solution: Solution) -> tuple[Tensor, Tensor]:
@@ -35,8 +34,7 @@ def evaluate(model: Model, levels: Iterable[int], table: Tensor | None = None) -
     problem, records = model.problem, []
     cases = (problem.splits()[2] if table is None else table).to(model.device)
     for level in levels:
-        needed = memory_needed(problem, [level + model.degree] * problem.dimension, model.degree, 1)
-        for rows in torch.arange(len(cases)).split(int(min(max(CHUNK_BYTES / needed, 1), 32))):
+        for rows in torch.arange(len(cases)).split(cases_at_a_time(problem, level, model.degree)):
             chunk = Cases.from_table(problem, cases[rows])
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*cannot be trusted", AccuracyWarning)  # the table says so once

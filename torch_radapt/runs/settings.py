@@ -117,12 +117,7 @@ class Settings:
     @classmethod
     def read(cls, *layers: Mapping[str, Any]) -> "Settings":
         """From mappings shaped like a config file; later ones override earlier ones."""
-        merged: dict[str, Any] = {name: {} for name in (*SECTIONS, "trainer")}
-        for layer in layers:
-            require_known("section", layer, ["problem", *_names(cls)])
-            for key, value in layer.items():
-                merged[key] = merged[key] | mapping(value, key) if key in (*SECTIONS, "trainer") else value
-        merged.pop("problem", None)
+        merged = merge(*layers)
         trainer = merged.pop("trainer")  # never shown to jsonargparse, which would import a class_path in it
         for name, section in SECTIONS.items():
             require_known(f"key in {name}", merged[name], _names(section))
@@ -178,6 +173,17 @@ class Settings:
         tested = training.test_levels or [*levels, 2 * levels[-1]]
         tested = sorted({require_count("training.test_levels", level, blocks) for level in tested})
         return dataclasses.replace(self, training=dataclasses.replace(training, levels=levels, test_levels=tested))
+
+
+def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that the layers state, without defaults and without the problem."""
+    merged: dict[str, Any] = {name: {} for name in (*SECTIONS, "trainer")}
+    for layer in layers:
+        require_known("section", layer, ["problem", *_names(Settings)])
+        for key, value in layer.items():
+            merged[key] = merged[key] | mapping(value, key) if key in (*SECTIONS, "trainer") else value
+    merged.pop("problem", None)
+    return merged
 
 
 def _names(section: Any) -> list[str]:

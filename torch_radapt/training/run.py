@@ -21,6 +21,7 @@ from ..galerkin.mesh import element_counts
 from ..problems import Cases, Problem
 from ..problems.problem import read_config
 from ..runs import Model, evaluation, folder
+from ..runs.settings import merge
 from .callbacks import EpochBar, MeshPicture, RunFiles
 from .data import CaseData
 from .module import MeshLearner
@@ -38,16 +39,14 @@ def train(
     if not isinstance(problem, Problem | Mapping):
         layers.insert(0, folder.without_version(read_config(problem), problem))
     path = None if out is None else Path(out)
-    first = getattr(rank_zero_only, "rank", 0) == 0  # the others start when the folder exists already
+    first = is_first_process()
     if resume and path is None:
         raise InputError("resume needs the run folder: give out")
     stored = folder.stored_config(path) if path and resume and (path / folder.CONFIG).exists() else None
     if stored:
         layers.insert(0, {key: value for key, value in stored.items() if key != "trainer"})
-    merged = folder.Settings.read(*layers)
-    options = {"degree": merged.degree, "seed": merged.seed} | {s: vars(getattr(merged, s)) for s in ("mesh", "network", "training")}
-    problem = Problem.load(problem)
-    module, data = MeshLearner(problem, trainer=merged.trainer, **options), CaseData(problem, **options)
+    problem, options = Problem.load(problem), merge(*layers)
+    module, data = MeshLearner(problem, **options), CaseData(problem, **options)
     model = module.model
     for table in data.tables.values():  # bad data are refused before anything is written
         Cases.from_table(problem, table)
@@ -70,12 +69,17 @@ def train(
     return model
 
 
+def is_first_process() -> bool:
+    """Among several. The others start by running the same command, when the run folder exists already."""
+    return getattr(rank_zero_only, "rank", 0) == 0
+
+
 def default_folder(problem: Problem, resume: bool) -> Path:
     """runs/<name>, or runs/<name>-2 and so on: the first that is free, or to resume the last that is not."""
     stem = re.sub(r"[^\w-]+", "_", problem.name)[:80]
     paths = (Path("runs") / (stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
     taken = list(itertools.takewhile(Path.exists, paths))
-    if taken and (resume or getattr(rank_zero_only, "rank", 0) > 0):
+    if taken and (resume or not is_first_process()):
         return taken[-1]
     return Path("runs") / (f"{stem}-{len(taken) + 1}" if taken else stem)
 
@@ -111,7 +115,7 @@ def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Pat
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     }
-    with _quiet_lightning():
+    with quiet_lightning():
         try:
             trainer = lightning.Trainer(**defaults | stated | {"callbacks": callbacks + list(stated.get("callbacks") or [])})
         except (MisconfigurationException, TypeError, ValueError, AttributeError) as error:
@@ -129,7 +133,7 @@ def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Pat
 
 
 @contextlib.contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Without Lightning's notes on hardware, services and data loaders, none of which apply here."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]

@@ -1,0 +1,109 @@
+"""What the accuracy benchmarks share: resumable runs of the five families, and scores against the paper."""
+
+import argparse
+import csv
+import json
+import statistics
+import time
+from pathlib import Path
+
+import torch
+
+import torch_radapt as ra
+from torch_radapt.output.tables import pool_runs
+
+HERE = Path(__file__).parent
+FAMILIES = ("singular_power", "helmholtz", "arctan", "lshape", "boundary_layer")
+with (HERE / "data" / "paper_tables.csv").open() as file:
+    PAPER = {
+        (row.pop("problem"), int(row.pop("degree")), int(row.pop("elements"))): {k: float(v) for k, v in row.items()}
+        for row in csv.DictReader(file)
+    }
+
+
+def arguments(description, *extra):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--families", nargs="+", default=FAMILIES, choices=FAMILIES)
+    parser.add_argument("--degrees", nargs="+", type=int, default=[2, 3])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2, 3])
+    parser.add_argument("--runs", type=Path, default=Path("runs"), help="where the run folders are kept")
+    parser.add_argument("--results", type=Path, default=HERE / "results", help="where the tables go")
+    parser.add_argument("--no-training", action="store_true", help="use only the runs that are finished")
+    for flag, options in extra:
+        parser.add_argument(flag, **options)
+    torch.set_num_threads(1)  # so that a second copy, given other seeds, can use another core
+    return parser.parse_args()
+
+
+def paper_levels(family):
+    return sorted({level for name, _, level in PAPER if name == family})
+
+
+def run_folder(flags, recipe, family, degree, seed):
+    return flags.runs / recipe / f"{family}-p{degree}-s{seed}"
+
+
+def train_all(flags, recipe, source, **settings):
+    """Finished runs are skipped, and interrupted ones carried on. `source` maps a family to its config."""
+    for seed in [] if flags.no_training else flags.seeds:
+        for family in flags.families:
+            for degree in flags.degrees:
+                out = run_folder(flags, recipe, family, degree, seed)
+                if (out / "test_table.csv").exists():
+                    continue
+                fresh, start = not out.exists(), time.perf_counter()
+                training = settings.get("training", {}) | {"test_levels": paper_levels(family)}
+                options = settings | {"training": training, "trainer": {"enable_progress_bar": False}}
+                ra.train(source(family), degree=degree, seed=seed, out=out, resume=True, **options)
+                if fresh:
+                    (out / "seconds.json").write_text(json.dumps(time.perf_counter() - start))
+                print(f"trained {out}", flush=True)
+
+
+def finished(flags, recipe, family, degree):
+    folders = (run_folder(flags, recipe, family, degree, seed) for seed in flags.seeds)
+    return [folder for folder in folders if (folder / "test_table.csv").exists()]
+
+
+def pools(flags, recipe):
+    """The finished runs, pooled over seeds, by family and degree."""
+    found = {(f, p): finished(flags, recipe, f, p) for f in flags.families for p in flags.degrees}
+    return {key: pool_runs(folders)[0] for key, folders in found.items() if folders}
+
+
+def fit_seconds(flags, recipe, family, degree):
+    """The median time of the unbroken fits, test table included."""
+    files = [folder / "seconds.json" for folder in finished(flags, recipe, family, degree)]
+    return statistics.median([json.loads(file.read_text()) for file in files if file.exists()] or [float("nan")])
+
+
+def cells(pool):
+    """A row for each level. The score is the paper's adapted error over ours, less what an easier test set gives."""
+    rows = []
+    for row in pool.rows:
+        key = (pool.name, pool.model.degree, row["elements"])
+        paper = PAPER[key]
+        easier = min(1, row["uniform_error"] / paper["uniform_error"])
+        score = paper["adapted_error"] / row["adapted_error"] * easier
+        rows.append(
+            dict(zip(("problem", "degree", "elements"), key))
+            | {"seeds": len(pool.models), **row, "score": score}
+            | {f"paper_{name}": value for name, value in paper.items()}
+        )
+    return rows
+
+
+def mean_score(rows):
+    return statistics.geometric_mean(row["score"] for row in rows)
+
+
+def verdict(met):
+    return "met" if met else "MISSED"
+
+
+def write_cells(path, rows):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows)

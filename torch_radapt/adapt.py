@@ -1,0 +1,42 @@
+"""Optimize the mesh of each given case, with no network: the paper's Algorithm 1."""
+
+import sys
+from typing import Any
+
+from .commands import results
+from .commands.shell import Arguments, guarded, new_parser, parse
+from .galerkin import Solution, solve
+from .meshes import optimize_mesh
+from .problems import Problem
+from .problems.problem import read_config
+from .runs import Settings, folder
+
+
+def _adapt(arguments: Arguments) -> None:
+    parser = new_parser("adapt", __doc__)
+    parser.add_argument("problem", help="A built-in name, a YAML file, or module:attribute.")
+    parser.add_argument("--degree", type=int, help="The spline degree; by default the config's, or 3.")
+    parser.add_function_arguments(optimize_mesh, skip={"problem", "at", "degree", "elements", "continuity"})
+    results.add_flags(parser)
+    flags = parse(parser, arguments)
+    config = folder.without_version(read_config(flags.problem), flags.problem)
+    problem = Problem.load(config["problem"])
+    settings = Settings.read(config, {} if flags.degree is None else {"degree": flags.degree})
+    names = ("levels", "loss", "steps", "learning_rate", "gradient_tolerance", "relative_tolerance", "min_size")
+
+    def solver(at: Any, elements: Any) -> Solution:
+        space = {"degree": settings.degree, "elements": elements, "continuity": settings.mesh.continuity}
+        if flags.uniform:
+            return solve(problem, at, **space)
+        return optimize_mesh(problem, at, **space, **{name: flags[name] for name in names})
+
+    counts = flags.elements or [(32, 32, 8)[problem.dimension - 1]]
+    results.solve_and_report(flags, problem, settings.degree, counts, solver)
+
+
+def main(arguments: Arguments = None) -> int:
+    return guarded(_adapt, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

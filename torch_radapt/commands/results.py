@@ -1,0 +1,137 @@
+"""The cases that `predict` and `adapt` take, and the results that they print and write."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from jsonargparse import ArgumentParser
+
+from ..errors import InputError, require_known, warn
+from ..galerkin import Solution
+from ..galerkin.mesh import cases_at_a_time
+from ..output.sampling import Case
+from ..problems import Cases, Problem
+from ..problems.table import NUMBER, Table, read_table
+from ..runs.folder import atomically
+from .shell import assignments
+
+SUFFIXES = {"plot": (".png", ".pdf", ".svg", ".jpg"), "vtk": (".vtu", ".vtk"), "spline": (".npz",), "csv": ()}
+COLUMNS = ("degree", "elements", "unknowns", "estimator", "estimated_error", "error")
+Solver = Callable[[dict[str, torch.Tensor], int | None], Solution]
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("--elements", type=int, nargs="+", metavar="N", help="Elements per direction.")
+    parser.add_argument("--at", nargs="+", metavar="NAME=VALUE", help="One case; with --table, its missing columns.")
+    parser.add_argument("--table", metavar="FILE", help="A CSV file with a column for each parameter.")
+    parser.add_argument("--uniform", action="store_true", help="Solve on the uniform mesh instead.")
+    parser.add_argument("--device", default="cpu", help="Where to solve, such as cuda.")
+    parser.add_argument("--json", action="store_true", help="Print one JSON object for each result.")
+    parser.add_argument("--csv", metavar="FILE", help="Write the results as CSV, after the table's other columns.")
+    parser.add_argument("--plot", metavar="FILE", help="Draw the solution and its mesh (.png, .pdf, .svg).")
+    parser.add_argument("--vtk", metavar="FILE", help="Write the solution for ParaView (.vtu, .vtk).")
+    parser.add_argument("--spline", metavar="FILE", help="Write knots and coefficients for SciPy (.npz).")
+
+
+def device_of(flags: Any) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=flags.device).device
+    except (RuntimeError, AssertionError, TypeError):
+        raise InputError(f"the device '{flags.device}' is not available for float64: use cpu or cuda") from None
+
+
+def solve_and_report(flags: Any, problem: Problem, degree: int, counts: list[Any], solver: Solver) -> None:
+    """For each element count and then each case. A count of None means one search for each case."""
+    paths, at = _paths(flags), assignments(flags.at)
+    table = read_table(flags.table, problem.parameters, list(at)) if flags.table else Table({}, [], False)
+    if both := [name for name in at if name in table.values]:
+        raise InputError(f"{both[0]} is given by both --at and --table: keep one")
+    cases = Cases.of(problem, at | table.values, device_of(flags))
+    chunks = [1 if count is None else cases_at_a_time(problem, count, degree) for count in counts]
+    rows: list[list[Any]] = []
+    try:
+        for count, chunk in zip(counts, chunks):
+            for number, case in enumerate(_solved(cases, count, chunk, solver)):
+                result = _result(case)
+                print(json.dumps(result) if flags.json else _sentence(result), flush=True)
+                passed = [_as_text(cells[number]) for _, cells in table.others]
+                rows.append([*passed, *result["parameters"].values(), *(result[name] for name in COLUMNS)])
+                tag = f"-n{count}" * (len(counts) > 1) + f"-case{number + 1}" * (len(cases) > 1)
+                _write_files(case, {kind: path.with_stem(path.stem + tag) for kind, path in paths.items()})
+    finally:  # what was solved before a failure is kept
+        if rows and "csv" in paths:
+            _write_csv(paths["csv"], table, [*problem.symbols, *COLUMNS], rows)
+
+
+def _solved(cases: Cases, count: int | None, chunk: int, solver: Solver) -> Iterator[Case]:
+    for start in range(0, len(cases), chunk):
+        solution = solver(cases[start : start + chunk].values, count)
+        yield from (Case(solution, index) for index in range(len(solution)))
+
+
+def _paths(flags: Any) -> dict[str, Path]:
+    paths = {kind: Path(flags[kind]) for kind in SUFFIXES if flags[kind]}
+    for kind, path in paths.items():
+        if SUFFIXES[kind]:
+            require_known(f"file type for --{kind}", [path.suffix.lower()], SUFFIXES[kind])
+        if path.is_dir() or (flags.table and path.exists() and Path(flags.table).exists() and path.samefile(flags.table)):
+            raise InputError(f"--{kind} {path} is a folder or the table of cases: choose another name")
+        path.parent.mkdir(parents=True, exist_ok=True)
+    return paths
+
+
+def _result(case: Case) -> dict[str, Any]:
+    solution, index = case.solution, case.index
+    error = solution.error if solution.problem.form.exact is not None else None
+    measures = {"estimator": solution.estimator, "estimated_error": solution.estimated_error, "error": error}
+    numbers = {name: None if values is None else float(values[index]) for name, values in measures.items()}
+    if bad := [name for name, value in numbers.items() if value is not None and not math.isfinite(value)]:
+        raise InputError(f"{bad[0]} is not finite for {case.title}: check the exact solution and the data")
+    return {
+        "parameters": {name: float(column[index]) for name, column in solution.parameters.items()},
+        "degree": solution.degree,
+        "elements": solution.elements,
+        "unknowns": solution.unknowns,
+        "breakpoints": [points[index].tolist() for points in solution.breakpoints],
+        **numbers,
+    }
+
+
+def _sentence(result: dict[str, Any]) -> str:
+    words = [f"{name}={value:g}" for name, value in result["parameters"].items()]
+    words += [f"{name}={result[name]:{'d' if isinstance(result[name], int) else '.3e'}}" for name in COLUMNS if result[name] is not None]
+    return "  ".join(words)
+
+
+def _write_files(case: Case, paths: dict[str, Path]) -> None:
+    # Matplotlib and meshio take a second to import, so only when they are needed.
+    if "plot" in paths:
+        from ..output.fields import overview
+
+        overview(case).savefig(paths["plot"], dpi=110)
+    if "vtk" in paths or "spline" in paths:
+        from ..output import files
+
+        for kind, write in (("vtk", files.write_vtk), ("spline", files.write_spline)):
+            if kind in paths:
+                write(case, paths[kind])
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    return f"'{cell}" if re.match(r"[=+\-@\t\r]", cell) and not NUMBER.fullmatch(cell) else cell
+
+
+def _write_csv(path: Path, table: Table, names: list[str], rows: list[list[Any]]) -> None:
+    rows = [[*(_as_text(f"input_{name}" if name in names else name) for name, _ in table.others), *names], *rows]
+    plain = all(str(cell).isascii() for row in rows for cell in row)
+    if table.guessed_encoding and not plain:
+        warn(f"the table is not UTF-8, so its text was read as Windows-1252: check it in {path}")
+    # Without the mark, a spreadsheet takes UTF-8 for its own code page.
+    with atomically(path) as partial, partial.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+        csv.writer(file).writerows(rows)

@@ -1,0 +1,42 @@
+"""Train a density network for a problem, and print its test table."""
+
+import sys
+from pathlib import Path
+
+from .commands.shell import Arguments, guarded, new_parser, parse
+from .output.tables import Pool
+from .problems import Problem
+from .problems.problem import read_config
+from .runs import Settings, evaluation, folder
+from .runs.settings import merge
+
+
+def _fit(arguments: Arguments) -> None:
+    parser = new_parser("fit", __doc__)
+    parser.add_argument("problem", help="A built-in name, a YAML file, or module:attribute.")
+    parser.add_argument("--out", metavar="FOLDER", help="The run folder; by default a new one in runs/.")
+    parser.add_argument("--resume", action="store_true", help="Carry on the run in that folder.")
+    parser.add_class_arguments(Settings)
+    flags = parse(parser, arguments, defaults=False).as_dict()
+    source, out, resume = flags.pop("problem"), flags.pop("out", None), flags.pop("resume", False)
+    config = folder.without_version(read_config(source), source)
+    problem, settings = Problem.load(config["problem"]), merge(config, flags)
+
+    from .training.run import default_folder, is_first_process, train  # slow, so after the checks
+
+    path = Path(out) if out else default_folder(problem, resume)
+    try:
+        model = train(problem, out=path, resume=resume, **settings)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"carry on with --out {path} --resume") from None
+    if is_first_process():
+        print(Pool(problem.name, [model], evaluation.read_records(path / folder.CASES)).markdown())
+        print(f"\nThe run is in {path}. See it with: tensorboard --logdir {path}")
+
+
+def main(arguments: Arguments = None) -> int:
+    return guarded(_fit, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
