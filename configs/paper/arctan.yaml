@@ -5,6 +5,7 @@ network: {width: 32, depth: 2}
 training:
   loss: residual
   schedule: ladder
+  optimizer: adam
   levels: [4, 8, 16, 32]
   test_levels: [4, 8, 16, 32, 64]
   batch_size: 16

@@ -5,6 +5,7 @@ network: {width: 64, depth: 3}
 training:
   loss: residual
   schedule: ladder
+  optimizer: adam
   levels: [4, 8, 16, 32]
   test_levels: [4, 8, 16, 32, 64]
   batch_size: 16

@@ -12,6 +12,7 @@ training:
   warm_epochs: 60
   warm_cases: c > 4.5
   schedule: ladder
+  optimizer: adam
   levels: [64, 96, 128]
   test_levels: [32, 48, 64, 96, 128, 256]
   batch_size: 16

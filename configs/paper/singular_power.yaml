@@ -9,6 +9,7 @@ network: {width: 32, depth: 2}
 training:
   loss: residual
   schedule: ladder
+  optimizer: adam
   levels: [2, 4, 8, 16, 32, 64]
   test_levels: [2, 4, 8, 16, 32, 64, 128, 256]
   batch_size: 16

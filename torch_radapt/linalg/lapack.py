@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,9 @@ from torch import Tensor
 from ..errors import SolveError
 from .pattern import Pattern
 
-WIDE = 32  # below this bandwidth a call costs more than a case, so the batch is factorized as one matrix
+# Below the bandwidth NARROW a batch is one block-diagonal matrix, since a call costs more than a case.
+# Up to WIDE it is one for each thread; from there each case is its own, and stays in the cache.
+NARROW, WIDE = 32, 80
 
 
 @functools.cache
@@ -73,14 +76,15 @@ class BandFactorization:
 
     def __init__(self, pattern: Pattern, values: Tensor, symmetric: bool) -> None:
         self._pattern = pattern
-        groups = len(values) if pattern.bandwidth >= WIDE else 1
+        groups = 1 if pattern.bandwidth < NARROW else math.gcd(len(values), torch.get_num_threads())
+        groups = len(values) if pattern.bandwidth >= WIDE else groups
         grouped = values.reshape(groups, len(values) // groups, -1).numpy()
         self._factors: list[Any] = [None] * groups
 
         def factorize(group: int) -> None:
             self._factors[group] = (symmetric and self._cholesky(grouped[group])) or self._lu(grouped[group])
 
-        _each(factorize, groups, threaded=pattern.bandwidth >= WIDE)
+        _each(factorize, groups, threaded=pattern.bandwidth >= NARROW)
 
     def _band(self, values: np.ndarray, symmetric: bool) -> np.ndarray:
         """LAPACK's band storage, transposed: [columns, diagonals]."""
@@ -95,10 +99,11 @@ class BandFactorization:
             pattern.layouts[symmetric] = source[used][order], target[order]
         source, target = pattern.layouts[symmetric]
         band = np.zeros((len(values), pattern.size * height))
-        if len(values) == 1:
-            band[0][target] = values[0].take(source)
-        else:
+        if len(values) > len(source) // 8:
             band[:, target] = values.take(source, 1)
+        else:  # indexing along one dimension is much faster
+            for row, entries in zip(band, values):
+                row[target] = entries.take(source)
         return band.reshape(-1, height)
 
     def _cholesky(self, values: np.ndarray) -> tuple[np.ndarray, None] | None:

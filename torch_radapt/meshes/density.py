@@ -1,7 +1,7 @@
 """What the density networks share."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -19,10 +19,12 @@ class Mesh:
 class DensityNetwork(nn.Module):
     """A tanh perceptron on the scaled parameters and `features` of a position. It starts at zero: uniform."""
 
-    def __init__(self, problem: Problem, features: int, outputs: int, width: int, depth: int) -> None:
+    def __init__(self, problem: Problem, features: int, outputs: int, width: int, depth: int, logs: bool = False) -> None:
+        """With `logs`, a parameter on a linear scale that spans a factor of two enters by its logarithm too."""
         super().__init__()
-        self.problem = problem
-        sizes = [len(problem.parameters) + features, *[width] * depth]
+        self.problem, self._inputs = problem, list(enumerate(problem.parameters))
+        self._inputs += [(i, replace(p, log=True)) for i, p in self._inputs if logs and not p.log and 0 < 2 * p.low <= p.high]
+        sizes = [len(self._inputs) + features, *[width] * depth]
         hidden = [nn.Linear(a, b, dtype=torch.float64) for a, b in itertools.pairwise(sizes)]
         last = nn.Linear(width, outputs, dtype=torch.float64)
         for layer in hidden:
@@ -33,7 +35,7 @@ class DensityNetwork(nn.Module):
 
     def evaluate(self, table: Tensor, features: Tensor) -> Tensor:
         """Cases [batch, parameters] and positions [count, features] to [batch, count, outputs]."""
-        scaled = torch.stack([p.scaled(column) for p, column in zip(self.problem.parameters, table.unbind(1))], 1)
+        scaled = torch.stack([parameter.scaled(table[:, index]) for index, parameter in self._inputs], 1)
         inputs = [scaled[:, None].expand(-1, len(features), -1), features.expand(len(table), -1, -1)]
         return self.layers(torch.cat(inputs, -1))
 

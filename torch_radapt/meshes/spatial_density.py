@@ -17,9 +17,9 @@ from ..problems import Problem
 from .density import DensityNetwork, Mesh, free_axes
 from .sizes import least_share
 
-EVEN_NODES = 32  # the network is read at this many even steps across an axis, and ever closer to block ends
-END_NODES = 10.0 ** -np.array([12, 9, 7, 5.5, 4.5, 3.75, 3.2, 2.7, 2.3, 2.0, 1.75])
-SUBDIVISION = 6
+EVEN_NODES = 28  # the network is read at this many even steps across an axis, and ever closer to block ends
+END_NODES = 10.0 ** -np.array([12, 8, 5.5, 4, 3.1, 2.4, 1.85])
+SUBDIVISION = 8
 LARGEST_LOG = 30.0
 
 
@@ -32,7 +32,7 @@ class SpatialDensity(DensityNetwork):
 
     def __init__(self, problem: Problem, width: int = 64, depth: int = 3, free: bool = True) -> None:
         self._blocks = [len(lines) - 1 for lines in problem.box.lines]
-        super().__init__(problem, 4 + sum(self._blocks), 4, width, depth)
+        super().__init__(problem, 4 + sum(self._blocks), 4, width, depth, logs=True)
         self._free = free_axes(problem, free)
 
     def forward(self, table: Tensor, elements: int) -> Mesh:

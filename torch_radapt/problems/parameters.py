@@ -76,17 +76,17 @@ def split(parameters: Sequence[Parameter], count: int, allowed: Callable[[Tensor
 
     The cases are the whole grid if every parameter has one, else `count` drawn ones.
     """
-    if all(parameter.grid for parameter in parameters):
-        if math.prod(len(parameter.grid) for parameter in parameters) > MOST_CASES:
+    grid: list[tuple[float, ...]] = []
+    if parameters and all(parameter.grid for parameter in parameters):
+        if (count := math.prod(len(parameter.grid) for parameter in parameters)) > MOST_CASES:
             raise InputError(f"the parameter grid has more than {MOST_CASES} cases: give fewer points")
-        cases = torch.from_numpy(np.array(list(itertools.product(*(parameter.grid for parameter in parameters)))))
-        cases = cases[allowed(cases)]
-    else:
-        cases = draw(parameters, count, allowed)
-    held = round(0.15 * len(cases))
-    if not parameters or len(cases.unique(dim=0)) < 4:
+        grid = list(itertools.product(*(parameter.grid for parameter in parameters)))
+    # Cases are held out in the order of a Sobol sequence, so even a small split's median is typical of the range.
+    drawn = map(tuple, draw(parameters, count, allowed).tolist())
+    cases = torch.from_numpy(np.array(list(dict.fromkeys([*drawn, *grid]))))
+    cases = cases[allowed(cases)]
+    if len(cases) < 4:
         raise InputError("training needs parameters with 4 or more cases: give a range, or use adapt for one case")
     corner = np.all([np.isin(column, (p.low, p.high)) for p, column in zip(parameters, cases.numpy().T)], 0)
-    order = np.random.RandomState(0).permutation(len(cases))
-    order = order[np.argsort(corner[order], kind="stable")]
+    order, held = np.argsort(corner, kind="stable"), round(0.15 * len(cases))
     return [cases[rows] for rows in (order[2 * held :], order[held : 2 * held], order[:held])]

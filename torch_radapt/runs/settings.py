@@ -47,7 +47,7 @@ class NetworkSettings:
         depth: Hidden layers.
     """
 
-    width: int = 64
+    width: int = 48
     depth: int = 3
 
 
@@ -58,12 +58,13 @@ class TrainingSettings:
     Args:
         loss: 'enriched' is the log distance to a richer solution; the others are the paper's normalized loss.
         schedule: 'mixed' draws a level for each step; 'ladder' goes from coarse to fine; 'direct' takes the last.
+        optimizer: 'adam' is the paper's; 'soap' needs fewer steps.
         levels: Element counts to train on. By default they follow from the dimension.
         test_levels: Element counts of the test table. By default the trained ones and twice the last.
         batch_size: Cases in a step, over all processes.
         steps_per_epoch: Steps between validations; null for one pass over the training cases.
         validation_cases: How many of the validation cases to use; null for all.
-        learning_rate: Adam's highest rate.
+        learning_rate: The highest rate.
         final_learning_rate: Its rate after max_epochs.
         warmup_epochs: Epochs in which the rate rises, at each level of a ladder.
         min_epochs: Epochs before early stopping, at each level of a ladder.
@@ -77,16 +78,17 @@ class TrainingSettings:
 
     loss: Loss = "enriched"
     schedule: Literal["mixed", "ladder", "direct"] = "mixed"
+    optimizer: Literal["soap", "adam"] = "soap"
     levels: list[int] | None = None
     test_levels: list[int] | None = None
     batch_size: int = 16
-    steps_per_epoch: int | None = 100
+    steps_per_epoch: int | None = 60
     validation_cases: int | None = 32
-    learning_rate: float = 1e-2
+    learning_rate: float = 0.025
     final_learning_rate: float = 1e-5
     warmup_epochs: int = 1
-    min_epochs: int = 10
-    max_epochs: int = 12
+    min_epochs: int = 8
+    max_epochs: int = 10
     patience: int = 3
     tolerance: float = 0.002
     clip: float = 1.0

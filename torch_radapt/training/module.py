@@ -19,8 +19,10 @@ from ..runs import Model, Settings
 from ..runs.folder import FORMAT_VERSION, config_of, progress_of, without_version
 from .data import Batch
 from .schedule import Progress, Schedule
+from .soap import Soap
 
 GUARD = 1e-12  # the paper's ε
+POLLUTED = 0.2
 MOST_SHARED_CUTS = 64
 
 
@@ -77,7 +79,8 @@ class MeshLearner(lightning.LightningModule):
         if kind != "enriched":
             loss = squares / (2 * (self._normalizer(batch, level, kind) + GUARD))
             return loss, loss.detach()
-        loss = (squares + 1e-26).log() / 2
+        # On an indefinite problem a large error is pollution, which changes chaotically with the mesh.
+        loss = (squares / (1 + squares / POLLUTED**2) if cases.indefinite else squares).add(1e-26).log() / 2
         if not with_residual:
             return loss, None
         with torch.no_grad():
@@ -132,8 +135,9 @@ class MeshLearner(lightning.LightningModule):
             self.trainer.should_stop |= self.schedule.finished
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        betas = (0.9, 0.99 if self.options.schedule == "mixed" else 0.999)
-        return torch.optim.Adam(self.model.parameters(), self.options.learning_rate, betas, fused=True)
+        if self.options.optimizer == "soap":
+            return Soap(self.model.parameters(), self.options.learning_rate)
+        return torch.optim.Adam(self.model.parameters(), self.options.learning_rate, fused=True)
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         rate = self.schedule.learning_rate((index + 1) / self.trainer.num_training_batches)

@@ -34,7 +34,7 @@ class Schedule:
 
     def level(self, step: int) -> int:
         """An evenly spread sequence over the levels; in 2D and 3D the costly fine ones are rarer."""
-        weights = [level ** (-0.75 * (self.dimension - 1)) for level in self.levels]
+        weights = [level ** (1 - self.dimension) for level in self.levels]
         position = step * GOLDEN % 1 * sum(weights)
         for level, weight in zip(self.levels, weights):
             if (position := position - weight) < 0:
