@@ -92,7 +92,7 @@ def check_jumps(form: Form, probes: Values) -> None:
             cases = np.isfinite(found).any(1).sum()
             # A jump on a fixed coordinate line is met at the same place by many cases and many lines.
             shared = np.array([(found == place).any(1).sum() for place in places])
-            fixed = places[(shared > cases / 4) & (counts >= shared * (3 if len(box.axes) > 1 else 1))]
+            fixed = places[(shared > cases / 4) & (counts >= shared * min(3, found.shape[1]))]
             if len(fixed):
                 named = [float(root[1]) for root in _roots(box, formula, axis) if root[1].is_Rational]
                 inner = [root for root in named if box.lines[axis][0] < root < box.lines[axis][-1]]

@@ -5,20 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import sympy
-import torch
 from sympy import Expr, Matrix, S
-from torch import Tensor
 
 from ..errors import InputError, require_known
 from .box import Box, Side
-from .evaluation import Scope
 from .files import mapping, sequence
 from .formulas import parse
 from .geometry import Geometry
+from .scatter import Scatter
 from .separation import Term, separate
-from .symbolic import Opaque, Select, number
+from .symbolic import Opaque, number
 
 Orders = tuple[int, ...]  # how often to differentiate along each axis
 KINDS = ("dirichlet", "neumann")
@@ -47,9 +44,9 @@ class Form:
     """
 
     def __init__(
-        self, statement: Mapping[str, Any], box: Box, geometry: Geometry, names: Mapping[str, Expr], probe: Scope
+        self, statement: Mapping[str, Any], box: Box, geometry: Geometry, names: Mapping[str, Expr], scatter: Scatter
     ) -> None:
-        self.box, self.geometry = box, geometry
+        self.box, self.geometry, self.scatter = box, geometry, scatter
         self._on_side: dict[Condition, Expr] = {}
         axes, dimensions = box.axes, range(len(box.axes))
 
@@ -61,9 +58,9 @@ class Form:
         stated = [stated] if len(axes) == 1 and not isinstance(stated, list | tuple) else stated
         advection = Matrix([parse(part, names, "advection") for part in sequence(stated, "advection", len(axes))])
         self.exact = read("exact", None) if "exact" in statement else None
-        self.orientation = -1 if probe(geometry.determinant).nanmedian() < 0 else 1
-        self.volume = self.orientation * geometry.determinant
-        conduction = diffusion * self.volume * geometry.inverse_metric
+        self.volume = scatter.sign(geometry.determinant) * geometry.determinant
+        inverse_metric = geometry.inverse_metric.applyfunc(lambda entry: S.Zero if scatter.is_noise(entry) else entry)
+        conduction = diffusion * self.volume * inverse_metric
         transport = self.volume * geometry.inverse * advection
 
         weak = {(self.orders(), self.orders()): reaction * self.volume}
@@ -78,12 +75,12 @@ class Form:
             source = read("source", 0) * self.volume
         else:
             parts = [-factor * self._derivative(self.exact, orders) for orders, factor in strong.items()]
-            source = _sum_unless_cancelled(parts, probe)
+            source = S.Zero if scatter.is_noise(sympy.Add(*parts)) else sympy.Add(*parts)
 
         self.weak = {key: box.masked(value) for key, value in weak.items() if value != 0}
         self.strong = {key: box.masked(value) for key, value in strong.items() if value != 0}
         self.source = box.masked(source)
-        norm = conduction if statement.get("norm") == "weighted" else self.volume * geometry.inverse_metric
+        norm = conduction if statement.get("norm") == "weighted" else self.volume * inverse_metric
         self.norm = {(a, b): box.masked(norm[a, b]) for a in dimensions for b in dimensions if norm[a, b] != 0}
         self.diffusion, self.reaction = box.masked(diffusion, S.One), box.masked(reaction)
         divergence = sum(transport[a].diff(axes[a]) for a in dimensions) / self.volume
@@ -175,13 +172,3 @@ class Form:
                 return Separated(terms, strong_terms, {a: [k[0] == 1 for k in v] for a, v in kinds.items()})
             found = found or Separated(terms, strong_terms, None)
         return found
-
-
-def _sum_unless_cancelled(parts: list[Expr], probe: Scope) -> Expr:
-    """The source of a harmonic function is rounding noise, which no quadrature could resolve: make it 0."""
-    total = sympy.Add(*parts)
-    if total.has(Select):
-        return total
-    size: Tensor = sum((probe(part).abs() for part in parts), probe(S.Zero))
-    noise = (probe(total).abs() <= 1e-12 * size) | ~torch.isfinite(size)
-    return S.Zero if bool(noise.all()) and np.mean((size > 0).numpy()) > 0.99 else total

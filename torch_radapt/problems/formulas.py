@@ -164,7 +164,8 @@ def _from_callable(function: Callable[..., Any], names: Mapping[str, Expr]) -> E
     def jet(orders: tuple[int, ...], arguments: Sequence[Tensor]) -> Tensor:
         if not any(orders):
             return call(arguments)
-        tracked = torch.is_grad_enabled() and any(argument.requires_grad for argument in arguments)
+        # The callable may hold tensors of its own that want gradients.
+        tracked = torch.is_grad_enabled() and (any(a.requires_grad for a in arguments) or call(arguments).requires_grad)
         with torch.inference_mode(False), torch.enable_grad():
             points = [point.clone().requires_grad_() for point in torch.broadcast_tensors(*arguments)]
             value = call(points).expand_as(points[0])

@@ -10,7 +10,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import sympy
 import torch
 from torch import Tensor
@@ -24,6 +23,7 @@ from .form import Form
 from .formulas import FUNCTIONS, parse
 from .geometry import Geometry, patch_domain
 from .parameters import MOST_CASES, draw, read_parameters, split
+from .scatter import Scatter
 from .survey import Survey
 
 BUILT_IN = Path(__file__).parent / "builtin"
@@ -66,7 +66,7 @@ class Problem:
         self.probes = draw(self.parameters, 128 if self.dimension < 3 else 16, self._allowed)
         if not len(self.probes):
             raise InputError("exclude removes every case: loosen it")
-        self.form = Form(statement, self.box, self.geometry, self.names, self._scattered())
+        self.form = Form(statement, self.box, self.geometry, self.names, Scatter(self.box, self.named(self.probes)))
         self.has_reference = bool(statement.get("reference")) and self.form.exact is None
         form = self.form
         plain = form.symmetric and form.reaction == 0 and all(c.value == 0 for c in form.dirichlet)
@@ -120,11 +120,6 @@ class Problem:
 
     def _allowed(self, table: Tensor) -> Tensor:
         return (Scope(self.named(table), CPU)(self._exclude) == 0).expand(len(table))
-
-    def _scattered(self) -> Scope:
-        random = np.random.RandomState(0)
-        points = [torch.from_numpy(random.uniform(lines[0], lines[-1], (200, 1))) for lines in self.box.lines]
-        return Scope(self.named(self.probes) | dict(zip(self.box.names, points)), CPU)
 
 
 def read_config(source: "str | os.PathLike[str]") -> dict[str, Any]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import sympy
 from sympy import Expr, S
 
-from .symbolic import Coordinate, Select, coordinates
+from .symbolic import Coordinate, Positive, Select, coordinates
 
 MOST_TERMS = 12
 Term = tuple[Expr, ...]
@@ -56,6 +56,11 @@ def separate(expression: Expr, axes: tuple[Coordinate, ...], home: int = 0) -> l
             yes = [(*t[:axis], Select(condition, t[axis], 0), *t[axis + 1 :]) for t in split(node.args[1])]
             no = [(*t[:axis], Select(condition, 0, t[axis]), *t[axis + 1 :]) for t in split(node.args[2])]
             return merged(yes + no)
+        if isinstance(node, Select):
+            condition, yes, no = node.args
+            for parts, all_hold, one_fails in ((condition, yes, no), (1 - condition, no, yes)):  # and; or
+                if parts.is_Mul and all(isinstance(p, Positive) or isinstance(1 - p, Positive) for p in parts.args):
+                    return split(functools.reduce(lambda inner, p: Select(p, inner, one_fails), parts.args, all_hold))
         raise _NotSeparable
 
     try:

@@ -43,9 +43,11 @@ class Survey:
     def of_data(cls, form: Form, probes: Values) -> "Survey":
         formulas = [form.source, *form.weak.values(), *form.strong.values(), *map(form.on_side, form.neumann)]
         lean = len(form.box.axes) > 1 and not form.data_terms
-        first, second = ({name: column.tensor_split(2)[half] for name, column in probes.items()} for half in (0, 1))
-        survey = cls._start(form, formulas, lean).refined(first, thorough=True)
-        again = survey.refined(second, thorough=True)
+        survey = cls._start(form, formulas, lean)
+        used = {name: column[: 32 if survey.coupled else None] for name, column in probes.items()}
+        first, second = ({name: column.tensor_split(2)[half] for name, column in used.items()} for half in (0, 1))
+        survey = survey.refined(first, thorough=True)
+        again = survey.refined(second, thorough=True) if probes else survey
         return replace(again, settled=again is survey)
 
     @classmethod
@@ -59,7 +61,7 @@ class Survey:
         for formula in formulas:
             terms = separate(formula, box.axes) if len(box.axes) > 1 else None
             parts += [formula] if terms is None else [factor for term in terms for factor in term]
-        parts = [part for part in dict.fromkeys(parts) if not box.constant_in_blocks(part)]
+        parts = [part for part in dict.fromkeys(parts) if not (box.constant_in_blocks(part) or form.scatter.is_noise(part))]
         roots = {root for part in parts for condition in part.atoms(Positive) if (root := condition.root())}
         jumps = tuple(
             tuple(sorted((at for a, at in roots if a == axis and not (at.is_Rational and float(at) in lines)), key=str))
@@ -67,6 +69,11 @@ class Survey:
         )
         targets = tuple(tuple(part for part in parts if part.has(axis)) for axis in box.axes)
         return cls(form, lean, targets, jumps, tuple(map(np.array, box.lines)), ((),) * len(box.axes))
+
+    @property
+    def coupled(self) -> bool:
+        """Whether some formula is not separable, and must be followed along many lines."""
+        return any(len(coordinates(part)) > 1 for parts in self.targets for part in parts)
 
     @cached_property
     def cuts(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -90,8 +97,8 @@ class Survey:
         """With the panels added that these cases need."""
         if any(not len(column) for column in values.values()):
             return self
-        survey, coupled = self, any(len(coordinates(part)) > 1 for parts in self.targets for part in parts)
-        for _ in range(3 if coupled else 1):  # one axis's new panels show the others where to look
+        survey = self
+        for _ in range(3 if self.coupled else 1):  # one axis's new panels show the others where to look
             before = survey
             for axis, targets in enumerate(self.targets):
                 if targets:
