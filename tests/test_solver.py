@@ -175,6 +175,21 @@ def test_a_layer_in_the_dirichlet_data_counts_in_the_estimated_error():
     assert solution.estimated_error.item() == pytest.approx(solution.error.item(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot be trusted")
+@pytest.mark.parametrize(
+    "statement",
+    [
+        {"diffusion": 1e-10, "reaction": 1, "source": 1, "exact": "1 - exp(-1e5*x) - exp(1e5*(x - 1))"},
+        {"diffusion": 1e-6, "advection": [1], "reaction": 1e3, "exact": "x - exp(1e6*(x - 1))"},
+        {"exact": "sin(x) + exp(-((x - 0.3)/0.002)**2)"},
+    ],
+    ids=["reaction", "outflow", "bump"],
+)
+def test_a_feature_that_the_mesh_misses_shows_in_the_estimate(statement):
+    solution = ra.solve(ra.Problem(domain={"x": [0, 1]}, **statement), elements=8)
+    assert solution.estimated_error.item() == pytest.approx(solution.error.item(), rel=0.2)
+
+
 def test_an_unresolved_solution_gets_a_warning():
     with pytest.warns(ra.AccuracyWarning, match="cannot be trusted"):
         assert ra.solve(built_in("boundary_layer"), {"log_eps": -2, "b": 2}, elements=4).estimated_error > 0.2

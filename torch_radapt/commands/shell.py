@@ -1,6 +1,7 @@
 """Arguments in, and short messages and exit codes out."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -35,6 +36,8 @@ def assignments(words: Sequence[str] | None) -> dict[str, float]:
         name, _, value = word.partition("=")
         if not value or name in values:
             raise InputError(f"--at takes each parameter once, as name=value without spaces, not '{word[:40]}'")
+        if re.fullmatch(r"[-+\d]+,[-+\deE]+", value):
+            raise InputError(f"--at {word}: give one value, and write decimals with a point")
         values[name] = constant_value(value, f"--at {name}")
     return values
 

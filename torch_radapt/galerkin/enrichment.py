@@ -7,6 +7,7 @@ from the exact one, the distance lies between 1 - r and 1 + r times the true err
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +36,7 @@ def distance(space: Space, coefficients: Tensor, assembly: Assembly, halve: bool
     """Elements are halved if asked, and cut into geometric `layers` where singularities can lie.
 
     Those places are singular ends of the data and, in 2D and 3D, interfaces; or `everywhere`, all block ends.
+    The problem's `features` are added where the mesh is too coarse to see them.
     """
     meshes = [_refined(space, axis, halve, layers, _ends(space, axis, everywhere)) for axis in range(space.dimension)]
     rich = Space(space.cases, meshes, space.degree + 1, space.continuity + 1 if space.continuity else 0)
@@ -77,4 +79,18 @@ def _refined(space: Space, axis: int, halve: bool, layers: int, ends: Sequence[t
         if ratio.max() < 0.45:
             shares = ratio ** torch.arange(1, layers + 1, device=space.device)
             points.append(lines[index] + direction * width * shares)
-    return torch.cat(points, 1).sort().values if len(points) > 1 else points[0]
+    refined = torch.cat(points, 1).sort().values if len(points) > 1 else points[0]
+    return _with_features(refined, *space.problem.features[axis])
+
+
+def _with_features(points: Tensor, positions: np.ndarray, sizes: np.ndarray) -> Tensor:
+    """Add the places around which some case's element is too large, each kept clear of that element's ends."""
+    if not len(positions):
+        return points
+    places, limits = points.new_tensor(positions).repeat(len(points), 1), points.new_tensor(sizes)
+    index = torch.searchsorted(points.detach(), places)
+    left, right = points.gather(1, index - 1), points.gather(1, index)
+    if not (needed := ((right - left) > limits).any(0)).any():
+        return points
+    gap = torch.minimum(limits / 40, (right - left) / 5)
+    return torch.cat([points, places.clamp(left + gap, right - gap)[:, needed]], 1).sort().values

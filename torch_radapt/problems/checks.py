@@ -27,6 +27,11 @@ def _inspection_points(box: Box, device: torch.device) -> list[Tensor]:
     return [torch.tensor(part[None], device=device) for part in np.meshgrid(*spans, indexing="ij", sparse=True)]
 
 
+def inspection_scope(box: Box, values: Values, device: torch.device) -> Scope:
+    columns = {name: column.view(-1, *(1,) * len(box.axes)) for name, column in values.items()}
+    return Scope(columns | dict(zip(box.names, _inspection_points(box, device))), device)
+
+
 def describe(values: Values, case: int) -> str:
     """' at a=1, b=2', or nothing for a problem without parameters."""
     text = ", ".join(f"{name}={float(column[case].detach()):.6g}" for name, column in values.items())
@@ -37,9 +42,7 @@ def describe(values: Values, case: int) -> str:
 def check_cases(form: Form, values: Values, device: torch.device, with_source: bool = False) -> bool:
     """Raise on bad data. Returns whether the reaction is negative anywhere, so that resonance is possible."""
     box = form.box
-    points = _inspection_points(box, device)
-    columns = {name: column.view(-1, *(1,) * len(points)) for name, column in values.items()}
-    scope = Scope(columns | dict(zip(box.names, points)), device)
+    points, scope = _inspection_points(box, device), inspection_scope(box, values, device)
 
     def require(good: Tensor, message: str, remedy: str) -> None:
         if not good.all():

@@ -18,6 +18,7 @@ from ..errors import InputError, require_count, require_known
 from .box import Box
 from .checks import check_jumps
 from .evaluation import Scope
+from .features import Places, data_features, joined, operator_layers
 from .files import mapping, read_yaml, sequence
 from .form import Form
 from .formulas import FUNCTIONS, parse
@@ -117,6 +118,14 @@ class Problem:
     def error_survey(self) -> Survey:
         """The same for the exact solution's gradient."""
         return Survey.of_error(self.form, self.named(self.probes[:32]))
+
+    @cached_property
+    def features(self) -> list[Places]:
+        """For each axis, where the solution may be sharp, by the statement without its exact solution."""
+        probes = self.named(self.probes[:32])
+        surveys = self.survey, Survey.of_dirichlet_data(self.form, probes)
+        layers = enumerate(operator_layers(self.form, probes))
+        return [joined(places, *(data_features(survey, axis) for survey in surveys)) for axis, places in layers]
 
     def _allowed(self, table: Tensor) -> Tensor:
         return (Scope(self.named(table), CPU)(self._exclude) == 0).expand(len(table))

@@ -6,6 +6,7 @@ therefore cannot lower a loss by hiding a feature between quadrature points.
 """
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from sympy import Expr
 from torch import Tensor
 
 from ..constants import constant
-from ..errors import warn
+from ..errors import AccuracyWarning, warn
 from ..splines.quadrature import TAIL, gauss, lagrange
 from .evaluation import Scope
 from .form import Form
@@ -54,6 +55,12 @@ class Survey:
     def of_error(cls, form: Form, probes: Values) -> "Survey":
         formulas = [*form.exact_gradient, *form.norm.values()]
         return cls._start(form, formulas, len(form.box.axes) > 1).refined(probes, thorough=True)
+
+    @classmethod
+    def of_dirichlet_data(cls, form: Form, probes: Values) -> "Survey":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # they are interpolated, not integrated
+            return cls._start(form, list(map(form.on_side, form.dirichlet)), True).refined(probes, thorough=True)
 
     @classmethod
     def _start(cls, form: Form, formulas: Sequence[Expr], lean: bool) -> "Survey":

@@ -101,7 +101,7 @@ class MeshLearner(lightning.LightningModule):
     def _record(self, batch: Batch, loss: Tensor, residual: Tensor | None) -> None:
         for name, values in (("loss", loss), ("residual_loss", residual)):
             if values is not None:
-                self.means[f"{batch.split}/{name}"].update(values, torch.full_like(values, batch.weight))
+                self.means[f"{batch.split}/{name}"].update(values if batch.weight else values[:0])
 
     def _report(self, split: str) -> dict[str, float]:
         means = {name: metric for name, metric in self.means.items() if name.startswith(split) and metric.update_called}
