@@ -25,7 +25,8 @@ def main():
     for (family, degree), rows in cells.items():
         (headline,) = (row for row in rows if row["elements"] == HEADLINES[family])
         paper, score = PAPER[family, degree, HEADLINES[family]], protocol.mean_score(rows)
-        gains = f"{headline['gain']:.3g} ({paper['uniform_error'] / paper['adapted_error']:.3g}) at N = {HEADLINES[family]}"
+        theirs = paper["uniform_error"] / paper["adapted_error"]
+        gains = f"{headline['gain']:.3g} ({theirs:.3g}) at N = {HEADLINES[family]}"
         rate = f"{pools[family, degree].rate('adapted'):.2f}"
         summary.append([family, degree, rows[0]["seeds"], f"{score:.2f}", verdict(score >= 0.85), gains, rate])
     print(markdown(["family", "p", "seeds", "mean score", "0.85 or more", "gain (paper)", "rate"], summary))

@@ -15,7 +15,9 @@ def _basis(breakpoints, degree, count):
     nodes, weights = np.polynomial.legendre.leggauss(count)
     elements, h = len(breakpoints) - 1, jnp.diff(breakpoints)[:, None]
     x = breakpoints[:-1, None] + h * (nodes + 1) / 2
-    window = breakpoints[np.clip(np.arange(elements)[:, None] + np.arange(1 - degree, degree + 1), 0, elements)][:, None]
+    window = breakpoints[np.clip(np.arange(elements)[:, None] + np.arange(1 - degree, degree + 1), 0, elements)][
+        :, None
+    ]
 
     def raise_degree(values, k, differentiate):
         left, right = window[..., degree - k : degree], window[..., degree : degree + k]

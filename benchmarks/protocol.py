@@ -51,12 +51,12 @@ def train_all(flags, recipe, source, **settings):
                 out = run_folder(flags, recipe, family, degree, seed)
                 if (out / "test_table.csv").exists():
                     continue
-                fresh, start = not out.exists(), time.perf_counter()
+                fresh, start = not out.exists(), time.process_time()
                 training = settings.get("training", {}) | {"test_levels": paper_levels(family)}
                 options = settings | {"training": training, "trainer": {"enable_progress_bar": False}}
                 ra.train(source(family), degree=degree, seed=seed, out=out, resume=True, **options)
                 if fresh:
-                    (out / "seconds.json").write_text(json.dumps(time.perf_counter() - start))
+                    (out / "seconds.json").write_text(json.dumps(time.process_time() - start))
                 print(f"trained {out}", flush=True)
 
 
@@ -72,7 +72,7 @@ def pools(flags, recipe):
 
 
 def fit_seconds(flags, recipe, family, degree):
-    """The median time of the unbroken fits, test table included."""
+    """The median processor time of the unbroken fits, on one thread, test table included."""
     files = [folder / "seconds.json" for folder in finished(flags, recipe, family, degree)]
     return statistics.median([json.loads(file.read_text()) for file in files if file.exists()] or [float("nan")])
 

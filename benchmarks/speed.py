@@ -96,7 +96,7 @@ def against_jax(device):
         np.testing.assert_allclose(squares, their_squares, rtol=1e-4)
         for ours, theirs in zip(gradients, their_gradients):
             assert np.linalg.norm((ours - theirs)[:, 1:-1]) < 1e-3 * np.linalg.norm(ours)
-        yield f"JAX, dense solve: boundary_layer, N = {elements}", *race(step, peer, rounds=5), "faster by", target
+        yield (f"JAX, dense solve: boundary_layer, N = {elements}", *race(step, peer, rounds=5), "faster by", target)
 
 
 def against_nutils(device):
@@ -131,10 +131,13 @@ def against_bare_loop(device):
 
     from torch_radapt.training.run import quiet_lightning
 
-    steps, options = 60, {"loss": "residual", "levels": [8], "steps_per_epoch": 60, "max_epochs": 100, "min_epochs": 100}
+    steps, options = (
+        60,
+        {"loss": "residual", "levels": [8], "steps_per_epoch": 60, "max_epochs": 100, "min_epochs": 100},
+    )
     module, data = ra.MeshLearner("arctan", training=options), ra.CaseData("arctan", training=options)
     bare = ra.MeshLearner("arctan", training=options).to(device)
-    optimizer, batches = bare.configure_optimizers(), list(ra.CaseData("arctan", training=options).train_dataloader())
+    optimizer, batches = (bare.configure_optimizers(), list(ra.CaseData("arctan", training=options).train_dataloader()))
     batches = [batch._replace(table=batch.table.to(device), rows=batch.rows.to(device)) for batch in batches]
     times = [], []
 
@@ -155,10 +158,22 @@ def against_bare_loop(device):
             times[0].append(time.perf_counter() - self.start)
 
     with quiet_lightning():
-        plain = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
-        trainer = lightning.Trainer(accelerator=device, devices=1, max_epochs=6, num_sanity_val_steps=0, callbacks=[Turns()], **plain)
+        plain = {
+            "logger": False,
+            "enable_checkpointing": False,
+            "enable_progress_bar": False,
+            "enable_model_summary": False,
+        }
+        trainer = lightning.Trainer(
+            accelerator=device, devices=1, max_epochs=6, num_sanity_val_steps=0, callbacks=[Turns()], **plain
+        )
         trainer.fit(module, data)
-    yield "Lightning step, to a bare loop: arctan, N = 8", *(1e3 * statistics.median(t[1:]) / steps for t in times), "at most", 1.3
+    yield (
+        "Lightning step, to a bare loop: arctan, N = 8",
+        *(1e3 * statistics.median(t[1:]) / steps for t in times),
+        "at most",
+        1.3,
+    )
 
 
 def _alone(family, elements, device):

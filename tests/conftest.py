@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, settings
 
 import torch_radapt as ra
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
     torch.set_num_threads(1)

@@ -28,7 +28,9 @@ def test_json_lists_each_count_and_then_each_case(run, capsys):
     for flags in ([], ["--uniform"]):
         assert predict.main([str(run), "--elements", "16", "33", "--table", "cases.csv", "--json", *flags]) == 0
     results = json_lines(capsys)
-    assert [(r["elements"], r["parameters"]["b"], r["unknowns"]) for r in results] == 2 * [(n, b, n) for n in (16, 33) for b in (1, 2)]
+    assert [(r["elements"], r["parameters"]["b"], r["unknowns"]) for r in results] == 2 * [
+        (n, b, n) for n in (16, 33) for b in (1, 2)
+    ]
     for result in results:
         again = ra.solve(ra.load(run).problem, result["parameters"], degree=2, breakpoints=result["breakpoints"])
         assert list(result) == KEYS and result["error"] == pytest.approx(again.error.item())
@@ -59,12 +61,16 @@ def test_files_of_a_1d_solution(run):
 
 
 def test_files_of_the_l_shape(capsys):
-    assert adapt.main([*L_SHAPE, "--steps", "5", "--json", "--plot", "u.png", "--vtk", "u.vtu", "--spline", "u.npz"]) == 0
+    assert (
+        adapt.main([*L_SHAPE, "--steps", "5", "--json", "--plot", "u.png", "--vtk", "u.vtu", "--spline", "u.npz"]) == 0
+    )
     (result,), mesh, spline = json_lines(capsys), meshio.read("u.vtu"), np.load("u.npz")
     u = NdBSpline((spline["knots_0"], spline["knots_1"]), spline["coefficients"], int(spline["degree"]))
     np.testing.assert_allclose(mesh.point_data["u"], u(mesh.points[:, :2]), atol=1e-12)
     centres = mesh.cells[0].data[:, -1]
-    np.testing.assert_allclose(mesh.point_data["gradient"][centres, 0], u(mesh.points[centres, :2], nu=(1, 0)), atol=1e-12)
+    np.testing.assert_allclose(
+        mesh.point_data["gradient"][centres, 0], u(mesh.points[centres, :2], nu=(1, 0)), atol=1e-12
+    )
     assert len(centres) == 27 and np.linalg.norm(mesh.cell_data["indicator"][0]) == pytest.approx(result["estimator"])
     assert result["error"] is None and np.isfinite(mesh.point_data["gradient"]).all() and is_a_picture("u.png")
 
@@ -76,7 +82,9 @@ def test_files_in_3d_and_on_a_curved_domain(example):
     mesh = meshio.read("u.vtk")
     nodes = mesh.points[mesh.cells[0].data]
     if example == "annulus":
-        assert np.linalg.norm(mesh.points, axis=1).min() == pytest.approx(1) and mesh.points[:, 1].max() == pytest.approx(2)
+        assert np.linalg.norm(mesh.points, axis=1).min() == pytest.approx(1) and mesh.points[
+            :, 1
+        ].max() == pytest.approx(2)
     else:  # VTK's order: the edge 0-1, the face x = low, and the centre
         for node, corners in ((8, [0, 1]), (20, [0, 3, 4, 7]), (26, range(8))):
             np.testing.assert_allclose(nodes[:, node], nodes[:, corners].mean(1))
@@ -84,13 +92,19 @@ def test_files_in_3d_and_on_a_curved_domain(example):
 
 
 def test_report_pools_seeds(capsys):
-    Path("mine.py").write_text("import torch_radapt as ra\nproblem = ra.Problem(name='p', parameters={'k': [1, 2]}, domain={'x': [0, 1]}, source='exp(5*k*x)', samples=20)")
+    statement = "name='p', parameters={'k': [1, 2]}, domain={'x': [0, 1]}, source='exp(5*k*x)', samples=20"
+    Path("mine.py").write_text(f"import torch_radapt as ra\nproblem = ra.Problem({statement})")
     flags = ["--training.max_epochs", "2", "--training.steps_per_epoch", "2", "--training.levels", "[4, 8]"]
     assert fit.main(["mine:problem", *flags]) == 0 and fit.main(["mine:problem", "--seed", "1", *flags]) == 0
     assert "adapted estimated error" in capsys.readouterr().out
     Path("mine.py").unlink()  # the runs hold the formulas
     assert report.main(["runs/p", "runs/p-2", "--out", "report"]) == 0
-    errors = [float(row["adapted_error"]) for name in ("p", "p-2") for row in csv.DictReader(Path(f"runs/{name}/test_cases.csv").read_text().splitlines()) if row["elements"] == "16"]
+    errors = [
+        float(row["adapted_error"])
+        for name in ("p", "p-2")
+        for row in csv.DictReader(Path(f"runs/{name}/test_cases.csv").read_text().splitlines())
+        if row["elements"] == "16"
+    ]
     row = list(csv.DictReader(Path("report/tables.csv").read_text().splitlines()))[-1]
     assert (row["runs"], row["trained"], float(row["adapted_error"])) == ("2", "False", np.median(errors))
     assert "16*" in Path("report/tables.md").read_text("utf-8")
@@ -129,7 +143,7 @@ def test_bad_input_exits_with_2_and_one_line(command, arguments, message, run, c
 
 
 def test_solving_does_not_import_lightning_and_warnings_go_to_stderr():
-    code = "import sys; from torch_radapt import adapt, predict; adapt.main(sys.argv[1:]); assert 'lightning' not in sys.modules"
+    code = "import sys; from torch_radapt import adapt, predict; adapt.main(); assert 'lightning' not in sys.modules"
     flags = ["helmholtz", "--at", "c=2", "--uniform", "--json"]
     done = subprocess.run([sys.executable, "-c", code, *flags], capture_output=True, text=True, check=True)
     assert done.stdout.count("\n") == 1 and done.stderr.startswith("warning: the system is nearly singular")

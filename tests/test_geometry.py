@@ -14,7 +14,9 @@ WARPED = {"domain": {"u": [0, 1], "v": [0, 1]}, "geometry": {"x": "1 + u + v**2/
 @pytest.mark.parametrize("shape", [POLAR, PATCH, WARPED], ids=["formulas", "nurbs", "warped"])
 def test_full_rate_on_curved_domains(shape):
     side = f"{next(iter(shape['domain']))}_max"
-    problem = ra.Problem(**shape, diffusion="1 + x", advection=["y", 1], exact="sin(x)*exp(y)", boundary={side: "neumann"})
+    problem = ra.Problem(
+        **shape, diffusion="1 + x", advection=["y", 1], exact="sin(x)*exp(y)", boundary={side: "neumann"}
+    )
     solutions = [ra.solve(problem, degree=2, elements=n) for n in (8, 16)]
     assert slope((8, 16), [s.error for s in solutions]) == pytest.approx(2, abs=0.15)
     assert slope((8, 16), [s.estimator for s in solutions]) == pytest.approx(2, abs=0.25)

@@ -56,7 +56,9 @@ def test_water_filling():
     torch.testing.assert_close(water_fill(shares, most), torch.tensor([[0.3, 0.4, 0.2, 0.1]]))
     problem = built_in("singular_power")
     network = scrambled(ElementDensity(problem, max_size="0.1*nu"), 3.0)
-    assert network(torch.tensor([[1.6]], dtype=torch.float64), 10).breakpoints[0].diff().max().item() == pytest.approx(0.16)
+    assert network(torch.tensor([[1.6]], dtype=torch.float64), 10).breakpoints[0].diff().max().item() == pytest.approx(
+        0.16
+    )
 
 
 @given(st.lists(st.floats(1e-6, 1), min_size=1, max_size=6), st.integers(6, 99))

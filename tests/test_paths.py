@@ -42,10 +42,13 @@ def measured(cases, mesh, assembly, degree=3, continuity=None):
     """The logarithms of all losses, and their gradients in the logarithms of the element sizes."""
     logs = [points.diff().log().requires_grad_() for points in mesh]
     moved = [
-        points + torch.nn.functional.pad((log.exp() - log.exp().detach()).cumsum(1), (1, 0)) for points, log in zip(mesh, logs)
+        points + torch.nn.functional.pad((log.exp() - log.exp().detach()).cumsum(1), (1, 0))
+        for points, log in zip(mesh, logs)
     ]
     solution = Solution(Space(cases, moved, degree, continuity), assembly)
-    values = torch.stack([squared_measure(solution, loss).log() for loss in ("residual", "unweighted_residual", "enriched")])
+    values = torch.stack(
+        [squared_measure(solution, loss).log() for loss in ("residual", "unweighted_residual", "enriched")]
+    )
     return solution, values, torch.cat(torch.autograd.grad(values.sum(), logs), 1)
 
 
@@ -58,7 +61,12 @@ def assert_same(one, other, tolerance):
 def test_fast_paths_equal_the_general_one(name):
     problem = named(name)
     cases, count = Cases.of(problem, some_cases(problem)), 3 if name == "cube" else 12 // len(problem.box.active)
-    for spread, space, tolerance in ((0.5, (3, None), 1e-6), (0.5, (1, 0), 1e-6), (0.5, (2, 0), 1e-6), (2.5, (3, None), 1e-4)):
+    for spread, space, tolerance in (
+        (0.5, (3, None), 1e-6),
+        (0.5, (1, 0), 1e-6),
+        (0.5, (2, 0), 1e-6),
+        (2.5, (3, None), 1e-4),
+    ):
         mesh = random_mesh(problem, count, spread=spread)
         general = measured(cases, mesh, Assembly(general=True), *space)
         assert_same(measured(cases, mesh, Assembly(), *space), general, tolerance)
@@ -78,7 +86,9 @@ def test_diagonalization_gives_way_on_strongly_graded_meshes(smallest, expected,
     torch.testing.assert_close(fast.coefficients, general.coefficients, rtol=1e-7, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["singular_power", "helmholtz", "lshape", "boundary_layer", "everything_constant", "annulus"])
+@pytest.mark.parametrize(
+    "name", ["singular_power", "helmholtz", "lshape", "boundary_layer", "everything_constant", "annulus"]
+)
 def test_gradcheck_in_knots_and_in_parameters(name):
     problem = named(name)
     at, mesh = some_cases(problem, 1), random_mesh(problem, 3, 1, spread=0.3)
@@ -92,7 +102,9 @@ def test_gradcheck_in_knots_and_in_parameters(name):
     shifts = [torch.zeros(1, len(mask), dtype=torch.float64, requires_grad=True) for mask in free]
     values = [value.clone().requires_grad_() for value in at.values()]
     assert torch.autograd.gradcheck(lambda *s: outputs(at, [a * b for a, b in zip(s, free)]), shifts, fast_mode=True)
-    assert torch.autograd.gradcheck(lambda *v: outputs(dict(zip(at, v)), [0 * s.detach() for s in shifts]), values, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda *v: outputs(dict(zip(at, v)), [0 * s.detach() for s in shifts]), values, fast_mode=True
+    )
 
 
 def test_an_exact_solution_has_zero_estimator_and_a_finite_gradient():
@@ -121,7 +133,10 @@ def test_what_inference_mode_cached_does_not_break_a_later_gradient():
 def test_the_gpu_path(name, device, monkeypatch):
     """On the CPU, a tensor made without naming its device lands on `meta`, and fails."""
     problem = named(name)
-    at, mesh = some_cases(problem), random_mesh(problem, 3 if name == "cube" else 14 // len(problem.box.active), spread=1.5)
+    at, mesh = (
+        some_cases(problem),
+        random_mesh(problem, 3 if name == "cube" else 14 // len(problem.box.active), spread=1.5),
+    )
     expected = measured(Cases.of(problem, at), mesh, Assembly(general=True))
     error, network = expected[0].estimated_error if name == "variable" else None, SpatialDensity(problem).to(device)
     monkeypatch.setattr(stencil, "factorize", lambda pattern, values, _: BlockFactorization(pattern, values))

@@ -49,7 +49,9 @@ def test_a_source_that_switches_at_a_parameter_has_the_right_gradient():
 
 def test_an_undefined_branch_does_not_spoil_gradients():
     k = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
-    problem = ra.Problem(parameters={"k": [1, 2]}, domain={"x": [0, 0.5, 1]}, source="where(x > 0.5, sqrt(k*(x - 0.5)), 0)")
+    problem = ra.Problem(
+        parameters={"k": [1, 2]}, domain={"x": [0, 0.5, 1]}, source="where(x > 0.5, sqrt(k*(x - 0.5)), 0)"
+    )
     assert torch.autograd.grad(total_source(problem, {"k": k}), k)[0].item() == pytest.approx(0.5**1.5 / 3)
 
 

@@ -155,7 +155,9 @@ def test_domains_of_any_size_and_offset(start, length):
     def solve(a, size):
         lines = [a, a + size / 4, a + size]
         exact = f"exp(8*(x - {a})/{size}) * sin(3*(y - {a})/{size})"
-        return ra.solve(ra.Problem(domain={"x": lines, "y": lines}, exact=exact, boundary={"y_max": "neumann"}), elements=8)
+        return ra.solve(
+            ra.Problem(domain={"x": lines, "y": lines}, exact=exact, boundary={"y_max": "neumann"}), elements=8
+        )
 
     scaled, unit = solve(start, length), solve(0, 1)
     for name in ("error", "estimated_error", "estimator"):
@@ -163,7 +165,8 @@ def test_domains_of_any_size_and_offset(start, length):
 
 
 @pytest.mark.parametrize(
-    "family, elements", [("singular_power", 16), ("helmholtz", 64), ("arctan", 16), ("lshape", 8), ("boundary_layer", 64)]
+    "family, elements",
+    [("singular_power", 16), ("helmholtz", 64), ("arctan", 16), ("lshape", 8), ("boundary_layer", 64)],
 )
 def test_estimated_error_is_near_the_true_one(family, elements):
     solution = ra.solve(built_in(family), some_cases(built_in(family)), degree=3, elements=elements)

@@ -55,7 +55,9 @@ def test_tensorboard_has_the_losses_the_level_and_the_mesh(run):
 
 def test_the_residual_loss_of_the_uniform_mesh_is_a_half():
     arguments = {"problem": ra.Problem(**LAYER), **short()}
-    (metrics,) = lightning.Trainer(**PLAIN).validate(ra.MeshLearner(**arguments), ra.CaseData(**arguments), verbose=False)
+    (metrics,) = lightning.Trainer(**PLAIN).validate(
+        ra.MeshLearner(**arguments), ra.CaseData(**arguments), verbose=False
+    )
     assert metrics["val/residual_loss"] == pytest.approx(0.5)
 
 
@@ -89,7 +91,9 @@ def test_early_stopping_is_relative_and_the_rate_follows_the_paper():
 
 
 def test_the_warm_phase_takes_only_its_cases():
-    data = ra.CaseData(ROOT / "configs" / "paper" / "helmholtz.yaml", training={"warm_epochs": 1, "warm_cases": "c > 4.5"})
+    data = ra.CaseData(
+        ROOT / "configs" / "paper" / "helmholtz.yaml", training={"warm_epochs": 1, "warm_cases": "c > 4.5"}
+    )
     assert all((batch.table[batch.rows] > 4.5).all() for batch in data.train_dataloader())
 
 
@@ -154,10 +158,21 @@ def test_two_processes_train_as_one_does():
     """17 validation cases in batches of 16 leave one process without a case."""
     config = {"problem": LAYER | {"samples": 113}, **short(**LADDER, validation_cases=None, steps_per_epoch=None)}
     Path("mine.yaml").write_text(yaml.safe_dump(config))
-    command = [sys.executable, "-m", "torch_radapt.fit", "mine.yaml", "--trainer.devices", "2", "--trainer.accelerator", "cpu"]
+    command = [
+        sys.executable,
+        "-m",
+        "torch_radapt.fit",
+        "mine.yaml",
+        "--trainer.devices",
+        "2",
+        "--trainer.accelerator",
+        "cpu",
+    ]
     done = subprocess.run(command, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0 and done.stdout.count("Medians over") == 1, done.stderr
-    assert [path.name for path in Path("runs").iterdir()] == ["layer"] and len(list(Path("runs/layer").glob("events*"))) == 1
+    assert [path.name for path in Path("runs").iterdir()] == ["layer"] and len(
+        list(Path("runs/layer").glob("events*"))
+    ) == 1
     two, one = ra.load("runs/layer"), ra.train("mine.yaml")
     assert len(one.problem.splits()[1]) == 17 and len(two.history) == 4
     for ours, theirs in zip(two.history, one.history):
@@ -185,7 +200,9 @@ def test_a_damaged_or_hostile_run_is_refused_and_runs_nothing(damage, monkeypatc
     content = checkpoint.read_bytes()
     if damage in ("truncated", "flipped"):
         middle = len(content) // 2
-        checkpoint.write_bytes(content[:middle] + (b"" if damage == "truncated" else bytes(300) + content[middle + 300 :]))
+        checkpoint.write_bytes(
+            content[:middle] + (b"" if damage == "truncated" else bytes(300) + content[middle + 300 :])
+        )
     elif damage == "module":
         Path("trap.py").write_text("import os; os.mkdir('ran')")
         (run / "config.yaml").write_text("problem: trap:problem")

@@ -5,6 +5,8 @@ import re
 import sys
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from .commands.shell import Arguments, assignments, guarded, new_parser, parse
 from .output import curves, fields
 from .output.sampling import Case
@@ -29,7 +31,7 @@ def _report(arguments: Arguments) -> None:
     parser.add_argument("--problem", metavar="MODULE:NAME", help="Import the problem, if it is Python code.")
     flags = parse(parser, arguments)
     pools, out = pool_runs(map(Path, flags.runs), flags.problem), Path(flags.out)
-    figures = {}
+    figures: dict[str, Figure] = {}
     for name, group in itertools.groupby(pools, lambda pool: re.sub(r"[^\w-]+", "_", pool.name)):
         degrees = list(group)
         figures |= {f"{name}_convergence": curves.convergence(degrees), f"{name}_loss": curves.losses(degrees)}

@@ -79,7 +79,9 @@ def _paths(flags: Any) -> dict[str, Path]:
     for kind, path in paths.items():
         if SUFFIXES[kind]:
             require_known(f"file type for --{kind}", [path.suffix.lower()], SUFFIXES[kind])
-        if path.is_dir() or (flags.table and path.exists() and Path(flags.table).exists() and path.samefile(flags.table)):
+        if path.is_dir() or (
+            flags.table and path.exists() and Path(flags.table).exists() and path.samefile(flags.table)
+        ):
             raise InputError(f"--{kind} {path} is a folder or the table of cases: choose another name")
         path.parent.mkdir(parents=True, exist_ok=True)
     return paths
@@ -104,7 +106,11 @@ def _result(case: Case) -> dict[str, Any]:
 
 def _sentence(result: dict[str, Any]) -> str:
     words = [f"{name}={value:g}" for name, value in result["parameters"].items()]
-    words += [f"{name}={result[name]:{'d' if isinstance(result[name], int) else '.3e'}}" for name in COLUMNS if result[name] is not None]
+    words += [
+        f"{name}={result[name]:{'d' if isinstance(result[name], int) else '.3e'}}"
+        for name in COLUMNS
+        if result[name] is not None
+    ]
     return "  ".join(words)
 
 

@@ -21,7 +21,9 @@ def new_parser(command: str, description: str | None) -> ArgumentParser:
 
 def parse(parser: ArgumentParser, arguments: Arguments, defaults: bool = True) -> Any:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    flags = [word.partition("=")[0] for word in arguments if word.startswith("--") and not word.startswith("--trainer.")]
+    flags = [
+        word.partition("=")[0] for word in arguments if word.startswith("--") and not word.startswith("--trainer.")
+    ]
     require_known("flag", flags, [flag for action in parser._actions for flag in action.option_strings])
     try:
         return parser.parse_args(arguments, defaults=defaults)

@@ -87,7 +87,9 @@ class Assembly(nn.Module):
 
 def _compilable(space: Space) -> bool:
     suitable = space.dimension <= 2 and space.form.data_terms is not None and space.form.separated is not None
-    return suitable and space.device.type == "cpu" and not space.cases.table.requires_grad and not space.form.has_callables
+    return (
+        suitable and space.device.type == "cpu" and not space.cases.table.requires_grad and not space.form.has_callables
+    )
 
 
 def _covered(face: Grid, side: Side) -> Tensor | None:

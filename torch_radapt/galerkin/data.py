@@ -63,7 +63,9 @@ class Projection:
     def grams(self) -> Tensor:
         """∫ fⱼ fₖ over each element for the projections, the remainders and both: [3 factors², batch, N]."""
         kept = ((self.values * self._share)[:, None] * self.values).sum(3) * self._knots.widths
-        lost = self._rule.collect((self._lost[:, None] * self._lost).sum(3) * self._rule.width[:, 0], self._knots.elements)
+        lost = self._rule.collect(
+            (self._lost[:, None] * self._lost).sum(3) * self._rule.width[:, 0], self._knots.elements
+        )
         return torch.cat([kept, lost, kept + lost]).flatten(0, 1)
 
 

@@ -32,7 +32,9 @@ class Distance:
         return relative(self.parts.flatten(2).sum((0, 2)), self.squared_size)
 
 
-def distance(space: Space, coefficients: Tensor, assembly: Assembly, halve: bool, layers: int, everywhere: bool = False) -> Distance:
+def distance(
+    space: Space, coefficients: Tensor, assembly: Assembly, halve: bool, layers: int, everywhere: bool = False
+) -> Distance:
     """Elements are halved if asked, and cut into geometric `layers` where singularities can lie.
 
     Those places are singular ends of the data and, in 2D and 3D, interfaces; or `everywhere`, all block ends.

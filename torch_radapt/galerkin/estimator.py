@@ -64,7 +64,9 @@ class Estimator(ElementWeights):
     def _flux(self, grid: Grid, axis: int, coefficients: Tensor) -> Tensor:
         """σ ∂u/∂n across an axis, times the physical over the box measure of the face."""
         across = self.form.orders(axis)
-        return grid.combination({trial: f for (test, trial), f in self.form.weak.items() if test == across}, coefficients)
+        return grid.combination(
+            {trial: f for (test, trial), f in self.form.weak.items() if test == across}, coefficients
+        )
 
     def _beside(self, values: Tensor, element: Tensor, axis: int) -> Tensor:
         """Per-element values, for the element beside each face."""

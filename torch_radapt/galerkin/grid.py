@@ -32,7 +32,9 @@ def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> R
     knots, (cuts, widths) = space.knots[axis], survey.cuts[axis]
     points = max(FINE[0], space.degree + 5)
     if survey.lean:
-        points = max(space.degree + 2 + (space.dimension == 2 and knots.elements < 24), 8 if survey.singular[axis] else 4)
+        points = max(
+            space.degree + 2 + (space.dimension == 2 and knots.elements < 24), 8 if survey.singular[axis] else 4
+        )
     if space.form.constant_coefficients and space.form.constant_data and survey is space.cases.survey:
         return Rule.gauss(knots, space.degree + 1)
     shared = knots.breakpoints.new_tensor(cuts).expand(space.batch, -1)

@@ -18,7 +18,9 @@ def lifting(space: Space) -> Tensor:
             continue
         side = condition.side
         others = [axis for axis in range(dimension) if axis != side.axis]
-        variables = space.parameters | {box.names[axis]: on_axis(space.knots[axis].greville, axis, dimension) for axis in others}
+        variables = space.parameters | {
+            box.names[axis]: on_axis(space.knots[axis].greville, axis, dimension) for axis in others
+        }
         variables[box.names[side.axis]] = result.new_full((), box.lines[side.axis][side.index])
         values = Scope(variables, space.device)(condition.value)
         values = torch.where(mask.any(1 + side.axis, keepdim=True), values, 0.0)

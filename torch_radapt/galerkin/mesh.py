@@ -60,7 +60,9 @@ def pinned(breakpoints: Any, name: str, lines: Sequence[float], device: torch.de
         raise InputError(f"the breakpoints of {name} must be shaped [N + 1] or [batch, N + 1], with N at least 1")
     values, fixed = points.detach(), points.new_tensor(lines)
     if not values.diff().min() > 0:
-        raise InputError(f"the breakpoints of {name} must be finite and strictly increasing: sort them, without repeats")
+        raise InputError(
+            f"the breakpoints of {name} must be finite and strictly increasing: sort them, without repeats"
+        )
     marks = values.new_tensor([0, values.shape[1] - 1], dtype=torch.long).expand(len(values), -1)
     if len(lines) > 2:
         marks = torch.cat([marks[:, :1], (values[:, None] - fixed[1:-1, None]).abs().argmin(-1), marks[:, 1:]], 1)

@@ -104,10 +104,12 @@ class Solution:
         """An estimate of `error` that needs no exact solution, [batch]. Carries no gradient."""
         estimate = enrichment.estimated_error(self.space, self.coefficients, self.assembly)
         if not estimate.max() <= TRUSTED:
+            where = describe(self.parameters, int(estimate.argmax()))
             warn(
-                f"{self.elements} elements do not resolve the solution{describe(self.parameters, int(estimate.argmax()))}"
-                f", so estimated_error ({estimate.max():.2g}) cannot be trusted: use more"
-                + (", or move away from a nearly singular system (a resonance)" if self.space.cases.indefinite else "")
+                f"{self.elements} elements do not resolve the solution{where}, so estimated_error "
+                f"({estimate.max():.2g}) cannot be trusted: use more"
+                + ", or move away from a nearly singular system (a resonance)"
+                * self.space.cases.indefinite
             )
         return estimate
 
@@ -152,7 +154,9 @@ def solve(
         breakpoints = uniform_breakpoints(problem, counts, cases.table.device)
     else:
         listed = isinstance(breakpoints, list | tuple) and all(hasattr(part, "__len__") for part in breakpoints)
-        breakpoints = breakpoints if listed or problem.dimension > 1 and getattr(breakpoints, "ndim", 0) > 1 else [breakpoints]
+        breakpoints = (
+            breakpoints if listed or problem.dimension > 1 and getattr(breakpoints, "ndim", 0) > 1 else [breakpoints]
+        )
         devices = [part.device for part in breakpoints if isinstance(part, Tensor) and part.device.type != "cpu"]
         cases = Cases.of(problem, at, devices[0] if devices else None)
     return Solution(Space(cases, breakpoints, degree, continuity)).checked()

@@ -26,14 +26,16 @@ def solve_system(system: AnySystem) -> tuple[Tensor, Factorization]:
         part = "source or the Neumann data" if system.lifting.isfinite().all() else "Dirichlet data"
         case = int((system.load + system.lifting).flatten(1).isfinite().all(1).long().argmin())
         raise InputError(f"the {part} are not finite{describe(system.space.cases.values, case)}: check the formulas")
-    if factorization := _diagonalized(system):
-        coefficients, change = _refined(system, system.operator.apply, factorization, _first(system, factorization))
+    if fast := _diagonalized(system):
+        coefficients, change = _refined(system, system.operator.apply, fast, _first(system, fast))
         if change.max() <= ACCURATE:
-            return coefficients, factorization
+            return coefficients, fast
     space = system.space
     require_memory(space.problem, space.shape, space.degree, space.batch, banded=True)
     with torch.no_grad():
-        factorization = StencilFactorization(system.operator.stencil(), space.masks[0], space.degree, space.form.symmetric)
+        factorization = StencilFactorization(
+            system.operator.stencil(), space.masks[0], space.degree, space.form.symmetric
+        )
     guess = _first(system, factorization)
     coefficients, change = _refined(system, system.operator.apply, factorization, guess)
     for _ in range(MOST_REFINEMENTS):
@@ -72,7 +74,9 @@ def _first(system: AnySystem, factorization: Factorization) -> Tensor:
     return factorization.solve(system.load - system.operator.apply(system.lifting))
 
 
-def _refined(system: AnySystem, apply: Callable[[Tensor], Tensor], factorization: Factorization, guess: Tensor) -> tuple[Tensor, Tensor]:
+def _refined(
+    system: AnySystem, apply: Callable[[Tensor], Tensor], factorization: Factorization, guess: Tensor
+) -> tuple[Tensor, Tensor]:
     """One step of iterative refinement, which carries the gradient; and its relative size for each case."""
     start = torch.where(system.space.masks[0], guess, system.lifting)
     step = FactorizedSolve.apply(system.load - apply(start), factorization)

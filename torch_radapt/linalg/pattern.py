@@ -21,9 +21,7 @@ class Pattern:
 
 
 @constant
-def stencil_pattern(
-    shape: tuple[int, ...], reach: int, free: bytes, device: torch.device
-) -> tuple[Pattern, Tensor]:
+def stencil_pattern(shape: tuple[int, ...], reach: int, free: bytes, device: torch.device) -> tuple[Pattern, Tensor]:
     """The pattern of stencils [n₁, 2 reach + 1, n₂, 2 reach + 1, ...] among the free grid points.
 
     Returns it with the flat grid index of each unknown. The longest axis varies slowest, for a narrow band.

@@ -57,7 +57,9 @@ def _corrected(space: Space, row: int) -> list[Tensor]:
 
     try:
         bounds = scipy.optimize.Bounds(start - REACH, start + REACH)
-        scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": EVALUATIONS})
+        scipy.optimize.minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": EVALUATIONS}
+        )
     except SolveError:  # a trial mesh met a discrete resonance; the meshes before it still count
         if not visited:
             raise

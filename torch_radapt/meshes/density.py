@@ -19,11 +19,15 @@ class Mesh:
 class DensityNetwork(nn.Module):
     """A tanh perceptron on the scaled parameters and `features` of a position. It starts at zero: uniform."""
 
-    def __init__(self, problem: Problem, features: int, outputs: int, width: int, depth: int, logs: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, features: int, outputs: int, width: int, depth: int, logs: bool = False
+    ) -> None:
         """With `logs`, a parameter on a linear scale that spans a factor of two enters by its logarithm too."""
         super().__init__()
         self.problem, self._inputs = problem, list(enumerate(problem.parameters))
-        self._inputs += [(i, replace(p, log=True)) for i, p in self._inputs if logs and not p.log and 0 < 2 * p.low <= p.high]
+        self._inputs += [
+            (i, replace(p, log=True)) for i, p in self._inputs if logs and not p.log and 0 < 2 * p.low <= p.high
+        ]
         sizes = [len(self._inputs) + features, *[width] * depth]
         hidden = [nn.Linear(a, b, dtype=torch.float64) for a, b in itertools.pairwise(sizes)]
         last = nn.Linear(width, outputs, dtype=torch.float64)

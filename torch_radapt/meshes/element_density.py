@@ -32,7 +32,7 @@ class ElementDensity(DensityNetwork):
         caps: Sequence[float] = (5.0, 5.0),
         levels: Sequence[int] = (4, 32),
         min_size: float = 1e-7,
-        max_size: str | None = None,
+        max_size: str | float | None = None,
         level_feature: bool = False,
         free: bool = False,
     ) -> None:

@@ -21,7 +21,9 @@ def squared_measure(solution: Solution, loss: Loss, rounding: Mapping[int, Tenso
     """
     space = solution.space
     if loss == "enriched":
-        found = distance(space, solution.coefficients, solution.assembly, solution.elements <= HALVED_UP_TO[space.dimension - 1], 2)
+        found = distance(
+            space, solution.coefficients, solution.assembly, solution.elements <= HALVED_UP_TO[space.dimension - 1], 2
+        )
         space, size = found.space, found.squared_size.clamp_min(1e-300)
         parts = found.parts / size.view(-1, *(1,) * space.dimension)
     else:

@@ -87,7 +87,9 @@ def optimize_mesh(
     best: Logits = []
     found: dict[int, OptimizedSolution] = {}
     for level in ladder:
-        start = [[cases.table.new_zeros(len(cases), n) for n in block_counts(lines, level)] for lines in problem.box.lines]
+        start = [
+            [cases.table.new_zeros(len(cases), n) for n in block_counts(lines, level)] for lines in problem.box.lines
+        ]
         if best:
             carried = [[transfer(old, new.shape[1]) for old, new in zip(*pair)] for pair in zip(best, start)]
             with torch.no_grad():
@@ -105,14 +107,23 @@ def _choose(first: Tensor, one: Logits, other: Logits) -> Logits:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _descend(log_loss: Callable[[Logits], Tensor], start: Logits, steps: int, rate: float, gradient_tolerance: float, tolerance: float) -> Logits:
+def _descend(
+    log_loss: Callable[[Logits], Tensor],
+    start: Logits,
+    steps: int,
+    rate: float,
+    gradient_tolerance: float,
+    tolerance: float,
+) -> Logits:
     logits = [[block.clone().requires_grad_() for block in axis] for axis in start]
     flat = list(itertools.chain(*logits))
     optimizer = torch.optim.Adam(flat, betas=(0.9, 0.99))
     best, lowest = start, torch.full_like(flat[0][:, 0], torch.inf)
     previous, running = lowest, torch.ones_like(lowest, dtype=torch.bool)
     for step in range(steps):
-        optimizer.param_groups[0]["lr"] = rate * min(1, (step + 1) / 10) * (0.51 + 0.49 * math.cos(math.pi * step / steps))
+        optimizer.param_groups[0]["lr"] = (
+            rate * min(1, (step + 1) / 10) * (0.51 + 0.49 * math.cos(math.pi * step / steps))
+        )
         value = log_loss(logits)
         gradients = torch.autograd.grad(value.sum(), flat, materialize_grads=True)
         value, norm = value.detach(), torch.cat(gradients, 1).norm(dim=1)

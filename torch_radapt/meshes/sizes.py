@@ -39,7 +39,9 @@ def insert_interfaces(breakpoints: Tensor, interfaces: Sequence[float], gap: flo
     """The free split: sort the interfaces in, after moving away any breakpoint nearer than `gap`."""
     for interface in interfaces:
         distance = breakpoints.detach() - interface
-        breakpoints = torch.where(distance.abs() < gap, breakpoints + torch.full_like(distance, 2 * gap).copysign(distance), breakpoints)
+        breakpoints = torch.where(
+            distance.abs() < gap, breakpoints + torch.full_like(distance, 2 * gap).copysign(distance), breakpoints
+        )
     return torch.cat([breakpoints, breakpoints.new_tensor(interfaces).expand(len(breakpoints), -1)], 1).sort().values
 
 

@@ -58,7 +58,9 @@ class SpatialDensity(DensityNetwork):
         return mesh
 
 
-def _quantiles(mass: Tensor, grid: Tensor, ends: Tensor, counts: Tensor, lines: tuple[float, ...], elements: int) -> Tensor:
+def _quantiles(
+    mass: Tensor, grid: Tensor, ends: Tensor, counts: Tensor, lines: tuple[float, ...], elements: int
+) -> Tensor:
     """Cut each block's `mass` [batch, blocks, cells] into `counts` [batch, blocks] parts: [batch, N + 1]."""
     index = torch.arange(elements, device=mass.device) - (counts.cumsum(1) - counts)[..., None]
     count = counts[..., None]
@@ -68,7 +70,9 @@ def _quantiles(mass: Tensor, grid: Tensor, ends: Tensor, counts: Tensor, lines: 
     cumulative = pad(mass.cumsum(-1), (1, 0))
     wanted = share * cumulative[..., -1:]
     cell = torch.searchsorted(cumulative.detach(), wanted.detach(), right=True).clamp(1, mass.shape[-1]) - 1
-    local = grid[cell] + grid.diff()[cell] * ((wanted - cumulative.gather(-1, cell)) / mass.gather(-1, cell)).clamp(0, 1)
+    local = grid[cell] + grid.diff()[cell] * ((wanted - cumulative.gather(-1, cell)) / mass.gather(-1, cell)).clamp(
+        0, 1
+    )
     least = mass.new_tensor([min(least_share(*pair), 0.5 / elements) for pair in itertools.pairwise(lines)])[:, None]
     fixed = mass.new_tensor(lines)[:, None]
     points = fixed[:-1] + fixed.diff(dim=0) * (local * (1 - count * least) + index * least)

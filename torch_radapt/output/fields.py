@@ -97,9 +97,12 @@ def draw_second_derivative(figure: FigureBase, cases: Compared) -> None:
     edges = main.breakpoints(0)
     distance = np.geomspace(np.diff(edges).min() / 10, abs(edges[-1 if direction > 0 else 0] - origin), 600)[:-1]
     lines = [origin + direction * distance]
-    curves = {} if form.exact is None else {"exact": main.formulas(lines, [form.exact.diff(form.box.axes[0], 2)]).ravel()}
+    curves = (
+        {} if form.exact is None else {"exact": main.formulas(lines, [form.exact.diff(form.box.axes[0], 2)]).ravel()}
+    )
     for label, values in (curves | {label: case.values(lines, (2,)) for label, case in cases.items()}).items():
-        axes.plot(distance, np.abs(values), color=COLOURS[label], label=label, **({"lw": 3, "alpha": 0.3} if label == "exact" else {}))
+        width, alpha = (3, 0.3) if label == "exact" else (1.2, 1)
+        axes.plot(distance, np.abs(values), color=COLOURS[label], label=label, lw=width, alpha=alpha)
     positive = any(np.abs(line.get_ydata()).max() > 0 for line in axes.lines)
     axes.set(xscale="log", yscale="log" if positive else "linear", title="second derivative")
     axes.set(xlabel=f"distance from {form.box.names[0]} = {origin:.4g}", ylabel="|u''|")
@@ -110,13 +113,21 @@ def _draw_plane(figure: FigureBase, cases: Compared, slope: bool) -> None:
     main = _main(cases)
     problem, shown = main.solution.problem, sorted(_axes_by_grading(main)[:2])
     fixed, parts = _through(main), max(1, 192 // main.solution.elements)
-    lattices = [[case.subdivided(a, parts) if a in shown else at for a, at in enumerate(fixed)] for case in cases.values()]
+    lattices = [
+        [case.subdivided(a, parts) if a in shown else at for a, at in enumerate(fixed)] for case in cases.values()
+    ]
     # Colours belong to cells, so they are read at the centres.
     centres = [[(x[1:] + x[:-1]) / 2 if len(x) > 1 else x for x in lines] for lines in lattices]
-    fields = [np.linalg.norm(c.gradient(at), axis=-1) if slope else c.values(at) for c, at in zip(cases.values(), centres)]
+    fields = [
+        np.linalg.norm(c.gradient(at), axis=-1) if slope else c.values(at) for c, at in zip(cases.values(), centres)
+    ]
     low, high = np.nanmin(fields[-1]), np.nanmax(fields[-1])
     typical = float(np.nanmedian(fields[0]))
-    scale = LogNorm(max(low, typical / 3), min(high, typical * 1e3), clip=True) if slope and high > 2 * typical > 0 else Normalize(low, high)
+    scale = (
+        LogNorm(max(low, typical / 3), min(high, typical * 1e3), clip=True)
+        if slope and high > 2 * typical > 0
+        else Normalize(low, high)
+    )
     names = list(problem.geometry.positions)
     row: list[Axes] = list(figure.subplots(1, len(cases), squeeze=False)[0])
     for axes, (label, case), lines, field in zip(row, cases.items(), lattices, fields):
@@ -126,10 +137,19 @@ def _draw_plane(figure: FigureBase, cases: Compared, slope: bool) -> None:
         image = axes.pcolormesh(*np.moveaxis(positions, -1, 0), field, norm=scale, cmap="magma" if slope else "viridis")
         _draw_lines(axes, positions, np.isfinite(field), parts)
         extent = np.ptp(positions, axis=(0, 1))
-        axes.set(xlabel=names[seen[0]], ylabel=names[seen[1]], title=label, aspect=1 if extent.max() < 4 * extent.min() else "auto")
+        axes.set(
+            xlabel=names[seen[0]],
+            ylabel=names[seen[1]],
+            title=label,
+            aspect=1 if extent.max() < 4 * extent.min() else "auto",
+        )
         if slope:
-            focus = main.positions([np.array([_finest(main, a)[0]]) if a in shown else at for a, at in enumerate(fixed)])
-            corner = np.clip(focus.ravel()[seen] - extent / 8, positions.min((0, 1)), positions.max((0, 1)) - extent / 4)
+            focus = main.positions(
+                [np.array([_finest(main, a)[0]]) if a in shown else at for a, at in enumerate(fixed)]
+            )
+            corner = np.clip(
+                focus.ravel()[seen] - extent / 8, positions.min((0, 1)), positions.max((0, 1)) - extent / 4
+            )
             axes.set(xlim=(corner[0], corner[0] + extent[0] / 4), ylim=(corner[1], corner[1] + extent[1] / 4))
     cut = "".join(f" at {name} = {fixed[a][0]:.3g}" for a, name in enumerate(problem.box.names) if a not in shown)
     figure.colorbar(image, ax=row, label=("|∇u|" if slope else "u") + cut, shrink=0.8)
@@ -180,9 +200,9 @@ def overview(case: Case) -> Figure:
     flat = len(drawings) == 3
     figure = Figure((13, 3.8 if flat else 7.4), layout="constrained")
     figure.suptitle(case.title)
-    panels = figure.subfigures(1, 3) if flat else figure.subfigures(2, 2, width_ratios=(1.6, 1))
-    for panel, draw in zip(np.ravel(panels), drawings.values()):
-        draw(panel, cases)
+    grid = figure.add_gridspec(1, 3) if flat else figure.add_gridspec(2, 2, width_ratios=(1.6, 1))
+    for index, draw in enumerate(drawings.values()):
+        draw(figure.add_subfigure(grid[index]), cases)
     return figure
 
 

@@ -22,7 +22,9 @@ class Case:
     @property
     def title(self) -> str:
         values = [f"{name} = {float(column[self.index]):.4g}" for name, column in self.solution.parameters.items()]
-        return ", ".join([self.solution.problem.name, *values, f"p = {self.solution.degree}", f"N = {self.solution.elements}"])
+        return ", ".join(
+            [self.solution.problem.name, *values, f"p = {self.solution.degree}", f"N = {self.solution.elements}"]
+        )
 
     def breakpoints(self, axis: int) -> np.ndarray:
         return self.solution.breakpoints[axis][self.index].numpy(force=True)

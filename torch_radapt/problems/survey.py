@@ -68,7 +68,9 @@ class Survey:
         for formula in formulas:
             terms = separate(formula, box.axes) if len(box.axes) > 1 else None
             parts += [formula] if terms is None else [factor for term in terms for factor in term]
-        parts = [part for part in dict.fromkeys(parts) if not (box.constant_in_blocks(part) or form.scatter.is_noise(part))]
+        parts = [
+            part for part in dict.fromkeys(parts) if not (box.constant_in_blocks(part) or form.scatter.is_noise(part))
+        ]
         roots = {root for part in parts for condition in part.atoms(Positive) if (root := condition.root())}
         jumps = tuple(
             tuple(sorted((at for a, at in roots if a == axis and not (at.is_Rational and float(at) in lines)), key=str))
@@ -127,11 +129,13 @@ class Survey:
         others = self._lines(axis, values, like, 32 if thorough and len(box.axes) < 3 else 4) if coupled else None
         others = others or {key: column[:, None, None, None] for key, column in values.items()}
         most = 150 if self.lean else 2000
-        added, stuck, totals = [], [], None
+        added: list[float] = []
+        stuck: list[tuple[float, float]] = []
+        totals: tuple[Tensor, ...] = ()  # the squared mean of |f|, and the negligible part of ∫ f²
         while len(left):
             checks = max(8, 2 ** math.ceil(math.log2(density * (right - left).max() / (lines[-1] - lines[0]))))
             error, square, size = self._measure(axis, others, like.new_tensor(np.stack([left, right])), points, checks)
-            if totals is None:
+            if not totals:
                 mean = size.sum(-1, keepdim=True).amax(2, keepdim=True) / (lines[-1] - lines[0])
                 totals = mean.square(), NEGLIGIBLE * square.sum(-1, keepdim=True).amax(2, keepdim=True)
             allowed = tolerance**2 * (square + totals[0] * like.new_tensor(right - left)) + totals[1]

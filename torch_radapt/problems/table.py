@@ -51,7 +51,9 @@ def read_table(path: str | Path, parameters: Sequence[Parameter], optional: Sequ
     found = {parameter: columns[parameter.name][0] for parameter in parameters if columns[parameter.name]}
     mark = _decimal_mark([(line, cells[index]) for line, cells in rows for index in found.values()], path)
     mark = mark or ("." if delimiter == "," else "")
-    values = {p.name: [_number(cells[i], mark, p, f"{path}, line {line}") for line, cells in rows] for p, i in found.items()}
+    values = {
+        p.name: [_number(cells[i], mark, p, f"{path}, line {line}") for line, cells in rows] for p, i in found.items()
+    }
     others = [(name, [cells[i] for _, cells in rows]) for i, name in enumerate(header) if i not in found.values()]
     return Table(values, [(name, cells) for name, cells in others if name or any(cells)], guessed)
 
@@ -89,11 +91,19 @@ def _from_header(text: str, names: Sequence[str], path: str | Path) -> tuple[str
             count = sum(map(bool, _columns(cells, names).values()))
             # A title may mention the names too; below a header come numbers.
             numeric = sum(bool(NUMBER.fullmatch(cell)) for row in rows[start + 1 : start + 2] for cell in row[1])
-            if count and (score := (count, min(numeric, count))) > best[0] and (delimiter != " " or count == len(cells)):
+            if (
+                count
+                and (score := (count, min(numeric, count))) > best[0]
+                and (delimiter != " " or count == len(cells))
+            ):
                 best = score, delimiter, [rows[start], *(row for row in rows[start + 1 :] if not _comment(row[1]))]
     if not best[2]:
         raise InputError(_missing(path, names[0] if names else "a parameter", re.split(r"[;,\t\n]", text[:2000])))
-    if best[1] != " " and any("\n" in cell and cell.count(best[1]) for _, cells in best[2] for cell in cells) and text.count('"') % 2:
+    if (
+        best[1] != " "
+        and any("\n" in cell and cell.count(best[1]) for _, cells in best[2] for cell in cells)
+        and text.count('"') % 2
+    ):
         raise InputError(f"{path} has a quote that is never closed, which would swallow rows: close it")
     return best[1], best[2]
 
@@ -104,7 +114,9 @@ def _comment(cells: list[str]) -> bool:
 
 def _missing(path: str | Path, name: str, header: Sequence[str]) -> str:
     near = difflib.get_close_matches(name, [cell.strip() for cell in header], n=1, cutoff=0.4)
-    return f"{path} has no column named {name}: add it to the header" + (f" (the nearest is {near[0]!r})" if near else "")
+    return f"{path} has no column named {name}: add it to the header" + (
+        f" (the nearest is {near[0]!r})" if near else ""
+    )
 
 
 def _decimal_mark(cells: Sequence[tuple[int, str]], path: str | Path) -> str:
@@ -129,5 +141,7 @@ def _number(cell: str, mark: str, parameter: Parameter, where: str) -> float:
     if GROUPED.fullmatch(text) and (not mark or mark not in text):
         fits = [parameter.low <= reading <= parameter.high for reading in (value, 1000 * value)]
         if mark or fits != [True, False]:
-            raise InputError(f"{where}: {parameter.name} is {cell}, which may mean {value:g} or {1000 * value:g}; write that")
+            raise InputError(
+                f"{where}: {parameter.name} is {cell}, which may mean {value:g} or {1000 * value:g}; write that"
+            )
     return value

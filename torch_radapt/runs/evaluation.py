@@ -38,7 +38,9 @@ def evaluate(model: Model, levels: Iterable[int], table: Tensor | None = None) -
             chunk = Cases.from_table(problem, cases[rows])
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*cannot be trusted", AccuracyWarning)  # the table says so once
-                uniform, adapted = (error_and_effectivity(model.solve_cases(chunk, level, u, True)) for u in (True, False))
+                uniform, adapted = (
+                    error_and_effectivity(model.solve_cases(chunk, level, u, True)) for u in (True, False)
+                )
             values = torch.stack([uniform[0], adapted[0], uniform[1], adapted[1]], 1).tolist()
             for case, measures in zip(rows.tolist(), values):
                 records.append({"elements": level, "case": case, **dict(zip(MEASURES, measures))})
@@ -52,7 +54,9 @@ def summarize(records: Sequence[Record], trained: Sequence[int]) -> list[Record]
         cases = list(group)
         row = {name: statistics.median(case[name] for case in cases) for name in MEASURES}
         gains = [case["uniform_error"] / max(case["adapted_error"], 1e-300) for case in [row, *cases]]
-        rows.append({"elements": level, "trained": level in trained, **row, "gain": gains[0], "worst_gain": min(gains[1:])})
+        rows.append(
+            {"elements": level, "trained": level in trained, **row, "gain": gains[0], "worst_gain": min(gains[1:])}
+        )
     return rows
 
 

@@ -38,7 +38,9 @@ def without_version(content: dict[str, Any], source: object) -> dict[str, Any]:
     """A stored mapping less its format version, which must be one that this release reads."""
     version = content.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
-        raise InputError(f"{source} has format version {version}, and this release reads {FORMAT_VERSION}: upgrade torch_radapt")
+        raise InputError(
+            f"{source} has format version {version}, and this release reads {FORMAT_VERSION}: upgrade torch_radapt"
+        )
     return {key: value for key, value in content.items() if key != "format_version"}
 
 

@@ -64,7 +64,9 @@ class Model(nn.Module):
             raise InputError("give either elements or tolerance")
         cases = self._cases(at)
         if elements is None:
-            solution = smallest_mesh(lambda count: self.solve_cases(cases, count, uniform), cases, self.degree, tolerance)
+            solution = smallest_mesh(
+                lambda count: self.solve_cases(cases, count, uniform), cases, self.degree, tolerance
+            )
         else:
             solution = self.solve_cases(cases, elements, uniform)
         return (corrector.correct(solution) if correct else solution).checked()

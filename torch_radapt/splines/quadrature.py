@@ -117,7 +117,9 @@ class Rule:
         return cls(start, one.expand_as(start), inward, one, before.expand_as(start), index - before.long())
 
     @classmethod
-    def composite(cls, knots: KnotVector, count: int, cuts: Tensor, singular: Sequence[tuple[float, int]] = ()) -> "Rule":
+    def composite(
+        cls, knots: KnotVector, count: int, cuts: Tensor, singular: Sequence[tuple[float, int]] = ()
+    ) -> "Rule":
         """`count` Gauss points on every piece into which `cuts` [batch, cuts] divide the elements.
 
         A piece that ends at one of the `singular` (position, direction into the piece) gets Gauss points in
@@ -147,6 +149,8 @@ class Rule:
         return self._on(coarse, self.start, self.width, self.position, self.share, parent)
 
     @classmethod
-    def _on(cls, knots: KnotVector, start: Tensor, width: Tensor, position: Tensor, share: Tensor, element: Tensor) -> "Rule":
+    def _on(
+        cls, knots: KnotVector, start: Tensor, width: Tensor, position: Tensor, share: Tensor, element: Tensor
+    ) -> "Rule":
         left, size = (part.gather(2, element[:, None]) for part in knots.spans)
         return cls(start, width, position, share, torch.addcmul((start - left) / size, width / size, position), element)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
@@ -38,7 +38,9 @@ class MeshLearner(lightning.LightningModule):
         self.options = self.model.settings.training
         self.schedule = Schedule(self.options, self.model.problem.dimension)
         names = [f"{split}/{name}" for split in ("train", "val", "test") for name in ("loss", "residual_loss")]
-        self.means = nn.ModuleDict({name: MeanMetric(nan_strategy="disable").set_dtype(torch.float64) for name in names})
+        self.means = nn.ModuleDict(
+            {name: MeanMetric(nan_strategy="disable").set_dtype(torch.float64) for name in names}
+        )
         self._best = self._weights()
         self._cases: dict[str, Cases] = {}
         self._uniform: dict[tuple[str, int], Tensor] = {}
@@ -58,7 +60,9 @@ class MeshLearner(lightning.LightningModule):
 
     @torch.no_grad()
     def _on_uniform_mesh(self, batch: Batch, rows: Tensor, level: int, loss: Loss) -> Tensor:
-        return squared_measure(self.model.solve_cases(self._chosen(batch, rows), level, uniform=True, repeated=True), loss)
+        return squared_measure(
+            self.model.solve_cases(self._chosen(batch, rows), level, uniform=True, repeated=True), loss
+        )
 
     def _normalizer(self, batch: Batch, level: int, loss: Loss) -> Tensor:
         """η² on the uniform mesh. Tabulated in a fixed order, so that a resumed run sees the same digits."""
@@ -74,7 +78,9 @@ class MeshLearner(lightning.LightningModule):
         """Each case's loss, and its normalized residual loss η² / 2 (η²_uniform + ε)."""
         cases, kind = self._chosen(batch, batch.rows), self.options.loss
         mesh = self.model.network(cases.table, level)
-        solution = Solution(Space(cases, mesh.breakpoints, self.model.degree, self.model.settings.mesh.continuity), ASSEMBLIES[True])
+        solution = Solution(
+            Space(cases, mesh.breakpoints, self.model.degree, self.model.settings.mesh.continuity), ASSEMBLIES[True]
+        )
         squares = squared_measure(solution, kind, mesh.rounding if self.training else None)
         if kind != "enriched":
             loss = squares / (2 * (self._normalizer(batch, level, kind) + GUARD))
@@ -84,7 +90,9 @@ class MeshLearner(lightning.LightningModule):
         if not with_residual:
             return loss, None
         with torch.no_grad():
-            return loss, squared_measure(solution, "residual") / (2 * (self._normalizer(batch, level, "residual") + GUARD))
+            return loss, squared_measure(solution, "residual") / (
+                2 * (self._normalizer(batch, level, "residual") + GUARD)
+            )
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # Beside the enriched loss, the residual loss is only reported, so a sample of the steps will do.
@@ -101,10 +109,15 @@ class MeshLearner(lightning.LightningModule):
     def _record(self, batch: Batch, loss: Tensor, residual: Tensor | None) -> None:
         for name, values in (("loss", loss), ("residual_loss", residual)):
             if values is not None:
-                self.means[f"{batch.split}/{name}"].update(values if batch.weight else values[:0])
+                mean = cast(MeanMetric, self.means[f"{batch.split}/{name}"])
+                mean.update(values if batch.weight else values[:0])
 
     def _report(self, split: str) -> dict[str, float]:
-        means = {name: metric for name, metric in self.means.items() if name.startswith(split) and metric.update_called}
+        means = {
+            name: cast(MeanMetric, metric)
+            for name, metric in self.means.items()
+            if name.startswith(split) and metric.update_called
+        }
         values = {name: float(metric.compute()) for name, metric in means.items()}
         for name, metric in means.items():
             metric.reset()
@@ -145,8 +158,12 @@ class MeshLearner(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The gradient is the same in all processes by now, so they fail together.
-        if not nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], self.options.clip, foreach=True).isfinite():
-            raise SolveError("the loss or its gradient is not finite (NaN): check the formulas, or lower the learning rate")
+        if not nn.utils.clip_grad_norm_(
+            optimizer.param_groups[0]["params"], self.options.clip, foreach=True
+        ).isfinite():
+            raise SolveError(
+                "the loss or its gradient is not finite (NaN): check the formulas, or lower the learning rate"
+            )
 
     def on_train_end(self) -> None:
         if self.model.history:

@@ -92,10 +92,16 @@ def _check_folder(path: Path, model: Model, stored: dict[str, Any] | None, resum
     for section, value in folder.config_of(model).items():
         before = stored.get(section)
         if section != "trainer" and value != before:
-            changed = [k for k in {**before, **value} if k != "name" and before.get(k) != value.get(k)] if isinstance(before, dict) else [""]
+            changed = (
+                [k for k in {**before, **value} if k != "name" and before.get(k) != value.get(k)]
+                if isinstance(before, dict)
+                else [""]
+            )
             if changed:
                 name = f"{section}.{changed[0]}".rstrip(".")
-                raise InputError(f"cannot resume {path} with another {name}: keep it as it was, or choose another --out")
+                raise InputError(
+                    f"cannot resume {path} with another {name}: keep it as it was, or choose another --out"
+                )
 
 
 def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Path | None) -> bool:
@@ -106,7 +112,7 @@ def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Pat
         raise InputError("trainer.precision must stay 64: graded meshes need float64")
     callbacks: list[Any] = [EpochBar()] if stated.get("enable_progress_bar", True) else []
     callbacks += [MeshPicture(), RunFiles(path)] if path else []
-    defaults = {
+    defaults: dict[str, Any] = {
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",  # "auto" may pick MPS, which lacks float64
         "devices": 1,
         "max_epochs": -1,
@@ -117,7 +123,9 @@ def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Pat
     }
     with quiet_lightning():
         try:
-            trainer = lightning.Trainer(**defaults | stated | {"callbacks": callbacks + list(stated.get("callbacks") or [])})
+            trainer = lightning.Trainer(
+                **defaults | stated | {"callbacks": callbacks + list(stated.get("callbacks") or [])}
+            )
         except (MisconfigurationException, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"trainer: {str(error).splitlines()[0][:200]}") from None
         if path:

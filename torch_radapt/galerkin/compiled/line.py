@@ -135,7 +135,13 @@ def project(points: ndarray, values: ndarray, local: ndarray, weight: ndarray, e
 
 @kernel
 def project_adjoint(
-    points: ndarray, at_points: ndarray, kept: ndarray, table: ndarray, d_kept: ndarray, d_lost: ndarray, d_points: ndarray
+    points: ndarray,
+    at_points: ndarray,
+    kept: ndarray,
+    table: ndarray,
+    d_kept: ndarray,
+    d_lost: ndarray,
+    d_points: ndarray,
 ) -> None:
     """Leibniz's rule, which needs the data at the breakpoints [batch, column, N + 1] and no derivative of them."""
     columns, modes = kept.shape[2:]

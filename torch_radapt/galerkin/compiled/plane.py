@@ -1,83 +1,21 @@
-"""Kernels for both axes. The names follow `line`; the innermost loops run along y."""
-
-from typing import Any
+"""Squared norms of fields on each element. The names follow `line`; the innermost loops run along y."""
 
 import numpy as np
 from numpy import ndarray
 
 from .bridge import inlined, kernel
+from .product import transposed
 
 
 @kernel
-def _band_product(band: ndarray, differenced: bool, values: ndarray, result: ndarray) -> None:
-    """result += band @ values. Rows that sum to zero act on differences, which keeps digits on thin elements."""
-    reach, centre = band.shape[1] // 2, 1.0 if differenced else 0.0
-    for i in range(len(band)):
-        for j in range(max(i - reach, 0), min(i + reach + 1, len(band))):
-            entry = band[i, reach + j - i]
-            for c in range(values.shape[1]):
-                result[i, c] += entry * (values[j, c] - centre * values[i, c])
-
-
-@kernel
-def _band_adjoint(
-    band: ndarray, differenced: bool, values: ndarray, seed: ndarray, d_band: ndarray, d_values: ndarray
-) -> None:
-    reach, centre = band.shape[1] // 2, 1.0 if differenced else 0.0
-    for i in range(len(band)):
-        for j in range(max(i - reach, 0), min(i + reach + 1, len(band))):
-            entry, total = band[i, reach + j - i], 0.0
-            for c in range(values.shape[1]):
-                total += seed[i, c] * (values[j, c] - centre * values[i, c])
-                d_values[j, c] += entry * seed[i, c]
-            d_band[i, reach + j - i] += total
-
-
-@kernel
-def _transposed(values: ndarray) -> ndarray:
-    result = np.zeros((values.shape[1], values.shape[0]))
-    for i in range(len(result)):
-        for j in range(len(values)):
-            result[i, j] = values[j, i]
-    return result
-
-
-@kernel
-def apply(x: ndarray, y: ndarray, u: ndarray, trials: ndarray) -> ndarray:
-    """Σₜ xₜ u yₜᵀ for bands x and y; `trials` [term, axis] are the orders on the trial functions."""
-    result = np.zeros(u.shape)
-    for b in range(len(u)):
-        turned = _transposed(u[b])
-        for t in range(len(trials)):
-            half = np.zeros(turned.shape)
-            _band_product(y[b, t], trials[t, 1] > 0, turned, half)
-            _band_product(x[b, t], trials[t, 0] > 0, _transposed(half), result[b])
-    return result
-
-
-@kernel
-def apply_adjoint(
-    x: ndarray, y: ndarray, u: ndarray, trials: ndarray, seed: ndarray, d_x: ndarray, d_y: ndarray, d_u: ndarray
-) -> None:
-    for b in range(len(u)):
-        turned = _transposed(u[b])
-        d_turned = np.zeros(turned.shape)
-        for t in range(len(trials)):
-            half, d_half = np.zeros(turned.shape), np.zeros(u[b].shape)
-            _band_product(y[b, t], trials[t, 1] > 0, turned, half)
-            _band_adjoint(x[b, t], trials[t, 0] > 0, _transposed(half), seed[b], d_x[b, t], d_half)
-            _band_adjoint(y[b, t], trials[t, 1] > 0, turned, _transposed(d_half), d_y[b, t], d_turned)
-        for i, j in np.ndindex(turned.shape):
-            d_u[b, j, i] += d_turned[i, j]
-
-
-@kernel
-def _rows(u: ndarray, y: ndarray, data: ndarray, terms: ndarray, first: ndarray, factors: ndarray, count: int) -> ndarray:
+def _rows(
+    u: ndarray, y: ndarray, data: ndarray, terms: ndarray, first: ndarray, factors: ndarray, count: int
+) -> ndarray:
     """The y part of each term for each row of coefficients, then the data's: [row, mode * element]."""
     size, elements, modes = u.shape[1], y.shape[2], y.shape[3]
     rows, column = np.zeros((len(terms) * size + count, modes * elements)), np.zeros(size)
     for t in range(len(terms)):
-        s, turned = terms[t, 0], _transposed(u[terms[t, 0]])
+        s, turned = terms[t, 0], transposed(u[terms[t, 0]])
         for e in range(elements):
             for m in range(modes - terms[t, 2] if factors[t, e] else 0):
                 column.fill(0.0)
@@ -169,8 +107,8 @@ def squares_adjoint(
                 d_data_x[b, e, j, m] += _pull(rows, d_rows, len(terms) * size + j, data_x[b, e, j, m], field)
         for t in range(len(terms)):
             s, order = terms[t, 0], terms[t, 2]
-            turned, d_turned = _transposed(u[b, s]), np.zeros((u.shape[3], size))
-            columns = _transposed(d_rows[t * size : (t + 1) * size])
+            turned, d_turned = transposed(u[b, s]), np.zeros((u.shape[3], size))
+            columns = transposed(d_rows[t * size : (t + 1) * size])
             for e in range(elements):
                 factor = factors_y[b, t, e]
                 for m in range(modes - order if factor else 0):
@@ -206,76 +144,3 @@ def oscillation_adjoint(
         kept, rest = ((weights @ part).reshape(*data.shape[:2], count, count) for part in other)
         d_lost[:, :, :count, :count] = kept + rest
         d_data[:, :, :count] = 2 * rest @ data[:, :, :count]
-
-
-def faces(*arguments: Any) -> ndarray:
-    terms = np.zeros(arguments[10].shape)
-    _faces(*arguments, terms, *arguments[:6], False)
-    return terms
-
-
-def faces_adjoint(*arguments: Any) -> None:
-    _faces(*arguments, True)
-
-
-@kernel
-def _faces(
-    u: ndarray, y: ndarray, data: ndarray, lost: ndarray, widths: ndarray, lengths: ndarray, lines: ndarray,
-    columns: ndarray, first_x: ndarray, first_y: ndarray, diffusion: ndarray, weights: ndarray, degree: int,
-    terms: ndarray, d_u: ndarray, d_y: ndarray, d_data: ndarray, d_lost: ndarray, d_widths: ndarray,
-    d_lengths: ndarray, adjoint: bool,
-) -> None:  # fmt: skip
-    """The face terms of η_E² on the breakpoints `lines` of x: Neumann where `columns` names the data, else jumps.
-
-    `diffusion` is 0 in holes. `widths` are the elements' along x, and `lengths` those along y, or 0 in 1D.
-    Adds to `terms`; or, as the adjoint, takes them for the seed.
-    """
-    last, modes = widths.shape[1] - 1, y.shape[3]
-    misfit = np.zeros(modes)
-    for b, line, f in np.ndindex(len(u), len(columns), lengths.shape[1]):
-        index, column = lines[b, line], columns[line]
-        left, right = max(index - 1, 0), min(index, last)
-        # On a C0 line the slope on either side comes from two coefficients.
-        before = degree * diffusion[b, left, f] / widths[b, left] if index > 0 else 0.0
-        after = degree * diffusion[b, right, f] / widths[b, right] if index <= last else 0.0
-        if column < 0 and before * after == 0:
-            continue
-        row = first_x[b, index] if index <= last else u.shape[1] - 1
-        low, high = max(row - 1, 0), min(row + 1, u.shape[1] - 1)
-        left, right = left if before else right, right if after else left
-        norm = lost[b, f, column, column] if column >= 0 else 0.0
-        for m in range(modes):
-            misfit[m] = -data[b, f, column, m] if column >= 0 else 0.0
-            for j in range(modes):
-                c = first_y[b, f] + j
-                flux = before * (u[b, row, c] - u[b, low, c]) - after * (u[b, high, c] - u[b, row, c])
-                misfit[m] += y[b, 0, f, m, j] * flux
-            norm += misfit[m] ** 2
-        thinner = left if widths[b, left] <= widths[b, right] else right
-        size = lengths[b, f] if lengths[b, f] else widths[b, thinner]
-        scale = 0.5 / max(weights[b, left, f], weights[b, right, f])
-        if not adjoint:
-            terms[b, left, f] += scale * size * norm
-            terms[b, right, f] += scale * size * norm
-            continue
-        seed = scale * (terms[b, left, f] + terms[b, right, f])
-        if lengths[b, f]:
-            d_lengths[b, f] += seed * norm
-        else:  # a tie shares the gradient, as torch.minimum does
-            d_widths[b, thinner] += seed * norm / 2
-            d_widths[b, right if widths[b, left] == widths[b, right] else thinner] += seed * norm / 2
-        if column >= 0:
-            d_lost[b, f, column, column] += seed * size
-        for m in range(modes):
-            d_misfit = 2 * seed * size * misfit[m]
-            if column >= 0:
-                d_data[b, f, column, m] -= d_misfit
-            for j in range(modes):
-                c, d_flux = first_y[b, f] + j, d_misfit * y[b, 0, f, m, j]
-                inner, outer = before * (u[b, row, c] - u[b, low, c]), after * (u[b, high, c] - u[b, row, c])
-                d_y[b, 0, f, m, j] += d_misfit * (inner - outer)
-                d_widths[b, left] -= d_flux * inner / widths[b, left]
-                d_widths[b, right] += d_flux * outer / widths[b, right]
-                d_u[b, low, c] -= d_flux * before
-                d_u[b, row, c] += d_flux * (before + after)
-                d_u[b, high, c] -= d_flux * after

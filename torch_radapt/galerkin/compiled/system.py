@@ -19,7 +19,7 @@ from ..grid import Grid, resolving_rule
 from ..lifting import lifting
 from ..space import Space, on_axis
 from ..weights import ElementWeights
-from . import line, plane
+from . import faces, line, plane, product
 from .bridge import array, run
 
 
@@ -69,11 +69,11 @@ class CompiledSystem:
         columns = [(*term, S.One)[axis] for term in form.data_terms[0]]
         columns += [form.on_side(c) for c in form.neumann if c.side.axis != axis]
         if axis == space.dimension:
-            shapes, zeros = np.zeros((space.batch, 3, 1, 1, 1)), np.zeros((space.batch, 1), int)
-            shapes[:, 0] = 1
+            unit, zeros = np.zeros((space.batch, 3, 1, 1, 1)), np.zeros((space.batch, 1), int)
+            unit[:, 0] = 1
             lost = torch.from_numpy(np.zeros((space.batch, 1, len(columns), len(columns))))
             data = torch.from_numpy(self._table(space.scope, columns, (1,)).reshape(space.batch, 1, -1, 1))
-            return Axis(torch.from_numpy(shapes), zeros, zeros, 1, data, lost)
+            return Axis(torch.from_numpy(unit), zeros, zeros, 1, data, lost)
         knots = space.knots[axis]
         first = array(knots.first)
         blocks = (np.arange(knots.elements)[:, None] >= space.marks[axis].numpy()[:, None, 1:-1]).sum(-1)
@@ -109,7 +109,9 @@ class CompiledSystem:
                 return on_axis(torch.from_numpy(joined), axis, space.dimension)
 
             lost = {name: lambda: with_breakpoints(rule.lost, 0 * points)}
-            scope = Scope(space.parameters | {name: lambda: with_breakpoints(rule.x, points)}, space.device, lost, space.scope)
+            scope = Scope(
+                space.parameters | {name: lambda: with_breakpoints(rule.x, points)}, space.device, lost, space.scope
+            )
             values = self._along(scope, columns, axis, local.shape[1] + points.shape[1])
         kept, remainders = line.project(points, values, local, weight, element, space.degree + 1)
         # At a singular end the data are infinite; that breakpoint is fixed, so its gradient is dropped.
@@ -141,7 +143,9 @@ class CompiledSystem:
                 rows = np.take_along_axis(np.pad(axis.first, ((0, 0), (0, 1)), constant_values=axis.size - 1), marks, 1)
                 units = torch.from_numpy((rows[..., None] == np.arange(axis.size)).astype(float))
                 # Both axes list the source, then the faces across x, then those across y.
-                moments = torch.cat([moments, units] if index else [moments[:, : self.count], units, moments[:, self.count :]], 1)
+                moments = torch.cat(
+                    [moments, units] if index else [moments[:, : self.count], units, moments[:, self.count :]], 1
+                )
             parts.append(moments)
         return parts[0].mT.bmm(parts[1]).view(self.space.batch, *self.space.shape)
 
@@ -159,7 +163,7 @@ class CompiledSystem:
 
     def apply(self, coefficients: Tensor) -> Tensor:
         inputs = [*self._bands, self._planar(coefficients)]
-        return run(plane.apply, plane.apply_adjoint, inputs, self._orders[:, 1].copy()).view(coefficients.shape)
+        return run(product.apply, product.apply_adjoint, inputs, self._orders[:, 1].copy()).view(coefficients.shape)
 
     careful_apply = apply
 
@@ -171,12 +175,25 @@ class CompiledSystem:
         space, form, (x, y), u = self.space, self.space.form, self.axes, self._planar(coefficients)
         strong = self.separated.strong
         terms = np.array([(0, *_pair(orders)) for orders, _ in strong])
-        fixed = terms, x.first[:, None].copy(), y.first[:, None].copy(), self.factors(strong, 0), self.factors(strong, 1), self.count
+        fixed = (
+            terms,
+            x.first[:, None].copy(),
+            y.first[:, None].copy(),
+            self.factors(strong, 0),
+            self.factors(strong, 1),
+            self.count,
+        )
         inputs = [u[:, None], x.shapes[:, None], y.shapes[:, None], x.data, y.data]
         total = run(plane.squares, plane.squares_adjoint, inputs, *fixed)
         if self.count and not form.constant_data:
-            total = total + run(plane.oscillation, plane.oscillation_adjoint, [x.data, y.data, x.lost, y.lost], self.count)
-        total = total * self._planar(ElementWeights(space, weighted).squared_rho())
+            total = total + run(
+                plane.oscillation, plane.oscillation_adjoint, [x.data, y.data, x.lost, y.lost], self.count
+            )
+        total = self._add_faces(total * self._planar(ElementWeights(space, weighted).squared_rho()), u, weighted)
+        return total if space.dimension == 2 else total[..., 0]
+
+    def _add_faces(self, total: Tensor, u: Tensor, weighted: bool) -> Tensor:
+        space, form = self.space, self.space.form
         widths = [knots.widths for knots in space.knots] + [torch.from_numpy(np.zeros((space.batch, 1)))]
         for axis, marks in enumerate(space.marks):
             inner = np.tile(np.arange(1, space.elements[axis]), (space.batch, 1))
@@ -189,10 +206,10 @@ class CompiledSystem:
             across, along = self.axes[axis], self.axes[1 - axis]
             inputs = [u.mT if axis else u, along.shapes, along.data, along.lost, widths[axis], widths[1 - axis]]
             weights = diffusion if weighted else np.ones(diffusion.shape)
-            fixed_ = lines.copy(), columns, across.first, along.first, diffusion, weights, space.degree
-            found = run(plane.faces, plane.faces_adjoint, inputs, *fixed_)
+            fixed = lines.copy(), columns, across.first, along.first, diffusion, weights, space.degree
+            found = run(faces.terms, faces.terms_adjoint, inputs, *fixed)
             total = total + (found.mT if axis else found)
-        return total if space.dimension == 2 else total[..., 0]
+        return total
 
     def distance(self, coefficients: Tensor, coarse: Space, other: Tensor) -> tuple[Tensor, Tensor]:
         """See `enrichment.Distance`: the parts of |u - other|², and |u|², for a solution on a coarser space."""
@@ -210,11 +227,13 @@ class CompiledSystem:
         inputs = [torch.stack([u, padded], 1), *shapes, *(axis.data.detach() for axis in self.axes)]
         ones = [np.ones(first.shape) for first in firsts]
         weight, parts, size = self.by_element(space.form.norm[0, 0]), [], np.zeros(space.batch)
-        for axis in range(space.dimension):
-            terms = np.array([(spline, *_pair(space.form.orders(axis))) for spline in (0, 1)])
+        for index in range(space.dimension):
+            terms = np.array([(spline, *_pair(space.form.orders(index))) for spline in (0, 1)])
             parts.append(run(plane.squares, plane.squares_adjoint, inputs, terms, *firsts, *ones, 0))
             size += (weight * plane.squares(*map(array, inputs), terms[:1], *firsts, *ones, 0)).sum((1, 2))
-        return (torch.stack(parts) * torch.from_numpy(weight)).view(-1, space.batch, *space.elements), torch.from_numpy(size)
+        return (torch.stack(parts) * torch.from_numpy(weight)).view(-1, space.batch, *space.elements), torch.from_numpy(
+            size
+        )
 
 
 def _pair(orders: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,0 +1,187 @@
+"""Train the default recipe on the five families, and print its figures beside their targets.
+
+Scores pool all seeds and test cases. The rest costs a richer solve for each case, and takes the first seed
+and the first `--cases` test cases. Fit times are compared with those that paper.py left in the same folder.
+"""
+
+import math
+import statistics
+import time
+import warnings
+
+import numpy as np
+import protocol
+import torch
+from protocol import verdict
+
+import torch_radapt as ra
+from torch_radapt.galerkin.solution import TRUSTED
+from torch_radapt.output.tables import markdown
+
+SCORES = {"singular_power": 1.03, "helmholtz": 1.5, "arctan": 1.3, "lshape": 1.35, "boundary_layer": 1.9}
+TOLERANCES = {"singular_power": 1e-5, "helmholtz": 1e-3, "arctan": 3e-3, "lshape": 5e-3, "boundary_layer": 1e-3}
+
+
+def resolved_from(family):
+    return 64 if family == "helmholtz" else 16
+
+
+def cases_of(model, count):
+    return model.problem.named(model.problem.splits()[2][:count])
+
+
+def one_by_one(at):
+    return [dict(zip(at, values)) for values in zip(*at.values())]
+
+
+def scores(flags, pools):
+    rows, cells = [], []
+    for family in dict.fromkeys(family for family, _ in pools):
+        own = [row for (name, _), pool in pools.items() if name == family for row in protocol.cells(pool)]
+        cells += own
+        mean, least = protocol.mean_score(own), min(row["score"] for row in own)
+        worst = min(row["worst_gain"] for row in own if row["elements"] >= resolved_from(family))
+        by_degree = " / ".join(
+            f"{protocol.mean_score([r for r in own if r['degree'] == p]):.2f}" for p in flags.degrees
+        )
+        runs = sum(len(pool.models) for (name, _), pool in pools.items() if name == family)
+        rows.append(
+            [family, f"{runs} of {len(flags.seeds) * len(flags.degrees)}", by_degree]
+            + [f"{mean:.2f} ({SCORES[family]}) {verdict(mean >= SCORES[family])}"]
+            + [f"{least:.2f} {verdict(least >= 0.9)}", f"{worst:.2f} {verdict(worst >= 1 / 1.1)}"]
+        )
+    protocol.write_cells(flags.results / "recipe.csv", cells)
+    return ["family", "runs", "by degree", "mean score (target)", "lowest cell (0.9)", "worst case's gain (0.91)"], rows
+
+
+def fit_times(flags, pools):
+    rows = []
+    for family, degree in pools:
+        ours, paper = (protocol.fit_seconds(flags, recipe, family, degree) for recipe in ("default", "paper"))
+        target = 0.2 if family == "arctan" else 1
+        judged = pools[family, degree].model.problem.dimension == 2 and not math.isnan(ours / paper)
+        rows.append(
+            [
+                family,
+                degree,
+                f"{ours:.0f}",
+                f"{paper:.0f}",
+                f"{ours / paper:.2f}",
+                f"({target}) {verdict(ours / paper <= target)}" * judged,
+            ]
+        )
+    return ["family", "p", "default, s", "paper's, s", "ratio", "target"], rows
+
+
+def untrained_levels(flags, pools):
+    rows = []
+    for (family, degree), pool in pools.items():
+        model, finest = pool.model, pool.model.levels[-1]
+        levels = (finest, 2 * finest - 1, 4 * finest - 1)
+        at = cases_of(model, min(flags.cases, 8))
+        errors = np.array([[model.solve(case, n).error.item() for case in one_by_one(at)] for n in levels])
+        rates = np.median(-np.diff(np.log(errors), axis=0) / np.diff(np.log(levels))[:, None], axis=1)
+        rows.append(
+            [
+                family,
+                degree,
+                ", ".join(map(str, levels)),
+                ", ".join(f"{rate:.2f}" for rate in rates),
+                verdict(rates.min() > 0.9 * degree),
+            ]
+        )
+    return ["family", "p", "levels", "median rates between them", "0.9 p or more"], rows
+
+
+def estimates(flags, pools):
+    rows = []
+    for family in dict.fromkeys(family for family, _ in pools):
+        found = {"learned": [], "uniform": [], "coarse": []}
+        for model in (pool.model for (name, _), pool in pools.items() if name == family):
+            first, at = resolved_from(family), cases_of(model, flags.cases)
+            for kind, elements in (
+                ("learned", first),
+                ("learned", 2 * first),
+                ("uniform", first),
+                ("coarse", first // 4),
+            ):
+                solution = model.solve(at, elements, uniform=kind != "learned")
+                found[kind] += zip(
+                    (solution.estimated_error / solution.error).tolist(), solution.estimated_error.tolist()
+                )
+        good = {kind: [0.8 <= ratio <= 1.25 for ratio, _ in pairs] for kind, pairs in found.items()}
+        shown = [f"{np.mean(good[k]):.0%} ({min(found[k])[0]:.2f} to {max(found[k])[0]:.2f})" for k in found]
+        silent = sum(not ok and pair[1] <= TRUSTED for kind in found for ok, pair in zip(good[kind], found[kind]))
+        rows.append([family, shown[0], verdict(np.mean(good["learned"]) >= 0.9), *shown[1:], silent])
+    return [
+        "family",
+        "learned: within 0.8 to 1.25",
+        "90%",
+        "uniform",
+        "uniform, under-resolved",
+        "outside, unwarned",
+    ], rows
+
+
+def timed(model, case, elements, uniform):
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        model.solve(case, elements, uniform=uniform)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def uniform_elements(model, case, tolerance):
+    """The count that the uniform mesh needs, by its true error; at most 256 in 2D and 2^16 in 1D."""
+    elements, most = 16, 2**16 if model.problem.dimension == 1 else 256
+    previous = None
+    while (error := model.solve(case, elements, uniform=True).error.item()) > tolerance:
+        if elements >= most:
+            return elements, False
+        elements, previous = 2 * elements, error
+    share = math.log(previous / tolerance) / math.log(previous / error) if previous else 1
+    return math.ceil(elements / 2 * 2**share), True
+
+
+def tolerances(flags, pools):
+    rows = []
+    for (family, degree), pool in pools.items():
+        model, tolerance = pool.model, TOLERANCES[family]
+        cases = one_by_one(cases_of(model, flags.cases))
+        found = [(s.error.item() / tolerance, s.elements) for s in (model.solve(c, tolerance=tolerance) for c in cases)]
+        share = np.mean([ratio <= 1.25 for ratio, _ in found])
+        case, elements = sorted(zip(cases, (n for _, n in found)), key=lambda pair: pair[1])[len(cases) // 2]
+        plain, reached = uniform_elements(model, case, tolerance)
+        ours, theirs = timed(model, case, elements, False), timed(model, case, plain, True)
+        fit = protocol.fit_seconds(flags, "default", family, degree)
+        more, fewer = ("", "") if reached else (">", "<")
+        rows.append(
+            [family, degree, f"{tolerance:g}", f"{share:.0%} {verdict(share >= 0.95)}"]
+            + [f"{statistics.median(r for r, _ in found):.2f}", f"{elements} / {more}{plain}"]
+            + [
+                f"{1e3 * ours:.0f} / {more}{1e3 * theirs:.0f}",
+                f"{fewer}{fit / (theirs - ours):.0f}" if theirs > ours else "never",
+            ]
+        )
+    header = ["family", "p", "tolerance", "within 1.25 (95%)", "median error / tolerance"]
+    return [*header, "N, learned / uniform", "ms a solve", "solves to pay"], rows
+
+
+def main():
+    parts = {part.__name__: part for part in (scores, fit_times, untrained_levels, estimates, tolerances)}
+    flags = protocol.arguments(
+        __doc__,
+        ("--cases", {"type": int, "default": 20}),
+        ("--only", {"nargs": "*", "choices": list(parts), "default": list(parts)}),
+    )
+    protocol.train_all(flags, "default", lambda family: family)
+    pools = protocol.pools(flags, "default")
+    warnings.simplefilter("ignore", ra.AccuracyWarning)  # coarse meshes are measured on purpose
+    for name in flags.only:
+        with torch.no_grad():
+            print(f"### {name.replace('_', ' ')}\n\n{markdown(*parts[name](flags, pools))}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
