@@ -10,6 +10,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def constant(function: Callable[P, T]) -> Callable[P, T]:
+def constant(function: Callable[P, T], size: int = 128) -> Callable[P, T]:
     """Cache a function's tensors. They are made outside inference mode, or autograd could never use them."""
-    return cast(Callable[P, T], functools.lru_cache(maxsize=128)(torch.inference_mode(False)(function)))
+    return cast(Callable[P, T], functools.lru_cache(maxsize=size)(torch.inference_mode(False)(function)))

@@ -26,22 +26,17 @@ def solve_system(system: AnySystem) -> tuple[Tensor, Factorization]:
         part = "source or the Neumann data" if system.lifting.isfinite().all() else "Dirichlet data"
         case = int((system.load + system.lifting).flatten(1).isfinite().all(1).long().argmin())
         raise InputError(f"the {part} are not finite{describe(system.space.cases.values, case)}: check the formulas")
+    space = system.space
     if fast := _diagonalized(system):
-        coefficients, change = _refined(system, system.operator.apply, fast, _first(system, fast))
+        # Refinement mends the solution but not the adjoint, so a gradient needs a better start.
+        coefficients, change = _converged(system, fast, 1e-6 if system.load.requires_grad else 0.05)
         if change.max() <= ACCURATE:
             return coefficients, fast
-    space = system.space
     require_memory(space.problem, space.shape, space.degree, space.batch, banded=True)
     with torch.no_grad():
-        factorization = StencilFactorization(
-            system.operator.stencil(), space.masks[0], space.degree, space.form.symmetric
-        )
-    guess = _first(system, factorization)
-    coefficients, change = _refined(system, system.operator.apply, factorization, guess)
-    for _ in range(MOST_REFINEMENTS):
-        if change.max() <= ACCURATE:
-            break
-        coefficients, change = _refined(system, system.operator.careful_apply, factorization, coefficients.detach())
+        stencil = system.operator.stencil()
+        factorization = StencilFactorization(stencil, space.masks[0], space.degree, space.form.symmetric)
+    coefficients, change = _converged(system, factorization, math.inf)
     if not change.max() <= ACCURATE * 100:
         where = describe(space.cases.values, int(change.nan_to_num(torch.inf).argmax()))
         message = f"the system is singular to rounding{where}: check the coefficients, and the thinnest elements"
@@ -49,6 +44,16 @@ def solve_system(system: AnySystem) -> tuple[Tensor, Factorization]:
             raise SolveError(message)
         warn(message)
     return coefficients, factorization
+
+
+def _converged(system: AnySystem, factorization: Factorization, hopeless: float) -> tuple[Tensor, Tensor]:
+    """Solve and refine, until a step is small enough, or else `hopeless`ly large."""
+    coefficients, change = _refined(system, system.operator.apply, factorization, _first(system, factorization))
+    for _ in range(MOST_REFINEMENTS):
+        if not ACCURATE < change.max() < hopeless:
+            break
+        coefficients, change = _refined(system, system.operator.careful_apply, factorization, coefficients.detach())
+    return coefficients, change
 
 
 @torch.no_grad()

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..constants import constant
 
+LARGE = 300_000  # entries; such patterns take tens of megabytes each
+
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
@@ -20,12 +22,15 @@ class Pattern:
     layouts: dict = field(default_factory=dict)  # what a factorization derives from the pattern alone
 
 
-@constant
 def stencil_pattern(shape: tuple[int, ...], reach: int, free: bytes, device: torch.device) -> tuple[Pattern, Tensor]:
     """The pattern of stencils [n₁, 2 reach + 1, n₂, 2 reach + 1, ...] among the free grid points.
 
     Returns it with the flat grid index of each unknown. The longest axis varies slowest, for a narrow band.
     """
+    return (_few_kept if len(free) * (2 * reach + 1) ** len(shape) > LARGE else _many_kept)(shape, reach, free, device)
+
+
+def _pattern(shape: tuple[int, ...], reach: int, free: bytes, device: torch.device) -> tuple[Pattern, Tensor]:
     mask = torch.frombuffer(bytearray(free), dtype=torch.bool).view(shape).to(device)
     order = sorted(range(len(shape)), key=lambda axis: -shape[axis])
     kept = torch.arange(mask.numel(), device=device).view(shape).permute(order)[mask.permute(order)]
@@ -41,3 +46,6 @@ def stencil_pattern(shape: tuple[int, ...], reach: int, free: bytes, device: tor
     rows, columns = rows[source], columns[source]
     bandwidth = int((rows - columns).max()) if len(kept) else 0
     return Pattern(rows, columns, source, len(kept), bandwidth), kept
+
+
+_few_kept, _many_kept = constant(_pattern, size=2), constant(_pattern)

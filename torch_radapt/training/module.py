@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from ..errors import SolveError
+from ..errors import InputError, SolveError
 from ..galerkin import Solution, Space
 from ..galerkin.solution import ASSEMBLIES
 from ..meshes.losses import Loss, squared_measure
@@ -151,6 +151,10 @@ class MeshLearner(lightning.LightningModule):
         if self.options.optimizer == "soap":
             return Soap(self.model.parameters(), self.options.learning_rate)
         return torch.optim.Adam(self.model.parameters(), self.options.learning_rate, fused=True)
+
+    def on_train_start(self) -> None:
+        if not self.trainer.enable_validation:
+            raise InputError("the schedule and early stopping follow the validation loss: leave validation on")
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         rate = self.schedule.learning_rate((index + 1) / self.trainer.num_training_batches)

@@ -121,11 +121,11 @@ def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Pat
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     }
+    options: dict[str, Any] = defaults | stated
     with quiet_lightning():
         try:
-            trainer = lightning.Trainer(
-                **defaults | stated | {"callbacks": callbacks + list(stated.get("callbacks") or [])}
-            )
+            options["callbacks"] = callbacks + list(stated.get("callbacks") or [])
+            trainer = lightning.Trainer(**options)
         except (MisconfigurationException, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"trainer: {str(error).splitlines()[0][:200]}") from None
         if path:
