@@ -61,6 +61,7 @@ def test_names_that_differ_in_case_alone():
         ("log_eps,b,B\n1,1,2\n", "2 columns named b"),
         ("logeps2,b\n1,1\n", "no column named log_eps.*nearest is 'logeps2'"),
         ("log_eps,b\n", "no cases"),
+        ("name,log_eps,b\na,1,1\nb,2,1\nTotal,3,2\n", "line 4 looks like a total"),
         ('log_eps,b,note\n1,1,"open\n2,2,x\n', "never closed"),
         (b"PK\x03\x04", "workbook"),
     ],

@@ -1,5 +1,6 @@
 """Tensor products of rules. Every sum runs one axis at a time (sum factorization)."""
 
+import collections
 import functools
 from collections.abc import Mapping, Sequence
 
@@ -97,14 +98,16 @@ class Grid:
             values = along(tests, values, axis - len(orders))
         return values
 
-    def integrate_pairs(self, values: Tensor, test: Orders, trial: Orders) -> Tensor:
-        """∫ values ∂^test Nᵢ ∂^trial Nⱼ as a stencil; see `linalg.StencilFactorization`."""
-        values = values.expand(self.shape)
-        for axis in reversed(range(len(self.samples))):
-            values = values.movedim(-1, 1)
-            bands = self.samples[axis].bands(values.reshape(*values.shape[:2], -1), test[axis], trial[axis])
-            values = bands.view(len(values), -1, *values.shape[2:])
-        return values
+    def stencil(self, factors: Mapping[tuple[Orders, Orders], Expr]) -> Tensor:
+        """Σ ∫ factor ∂^test Nᵢ ∂^trial Nⱼ; see `linalg.StencilFactorization`. Like terms join axis by axis."""
+        parts = {orders: self.scope(factor).expand(self.shape) for orders, factor in factors.items()}
+        for sample in reversed(self.samples):
+            groups = collections.defaultdict(list)
+            for (test, trial), values in parts.items():
+                moved = values.movedim(-1, 1)
+                groups[test[:-1], trial[:-1]].append((moved.reshape(*moved.shape[:2], -1), test[-1], trial[-1]))
+            parts = {key: sample.bands(group).view(len(moved), -1, *moved.shape[2:]) for key, group in groups.items()}
+        return parts[(), ()]
 
     def integrate_elements(self, values: Tensor, skip: int | None = None) -> Tensor:
         """∫ values over each element, [batch, N₁, N₂, ...]; the axis `skip` is left as it is."""

@@ -22,8 +22,7 @@ class Operator:
 
     def stencil(self) -> Tensor:
         """The entries of K; see `linalg.StencilFactorization`."""
-        terms = (self.grid.integrate_pairs(self.grid.scope(f), *orders) for orders, f in self.form.weak.items())
-        return sum(terms, next(terms))
+        return self.grid.stencil(self.form.weak)
 
     def apply(self, coefficients: Tensor) -> Tensor:
         """K U, without K."""

@@ -31,8 +31,7 @@ class Pool:
 
     @property
     def measure(self) -> str:
-        problem = self.model.problem
-        return "error" if problem.form.exact is not None or problem.has_reference else "estimated error"
+        return "error" if self.model.problem.knows_error else "estimated error"
 
     @cached_property
     def rows(self) -> list[Record]:

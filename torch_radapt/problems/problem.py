@@ -69,6 +69,7 @@ class Problem:
             raise InputError("exclude removes every case: loosen it")
         self.form = Form(statement, self.box, self.geometry, self.names, Scatter(self.box, self.named(self.probes)))
         self.has_reference = bool(statement.get("reference")) and self.form.exact is None
+        self.knows_error = self.has_reference or self.form.exact is not None
         form = self.form
         plain = form.symmetric and form.reaction == 0 and all(c.value == 0 for c in form.dirichlet)
         if self.has_reference and not (plain and statement.get("norm") == "weighted"):

@@ -16,6 +16,7 @@ from .parameters import Parameter
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234 or 1.234: a decimal, or a thousand
+SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
 Row = tuple[int, list[str]]  # a line number and its cells
 
 
@@ -47,6 +48,8 @@ def read_table(path: str | Path, parameters: Sequence[Parameter], optional: Sequ
     for line, cells in rows:
         if any(cells[len(header) :]) or (delimiter == "," and _spills(header, cells)):
             raise InputError(f"{path}, line {line}: more cells than the header has; with decimal commas, separate by ;")
+        if line == rows[-1][0] and len(rows) > 1 and any(SUMMARY.fullmatch(cell) for cell in cells):
+            raise InputError(f"{path}, line {line} looks like a total and not a case: remove it, or rename it")
         cells += [""] * (len(header) - len(cells))
     found = {parameter: columns[parameter.name][0] for parameter in parameters if columns[parameter.name]}
     mark = _decimal_mark([(line, cells[index]) for line, cells in rows for index in found.values()], path)
@@ -109,7 +112,7 @@ def _from_header(text: str, names: Sequence[str], path: str | Path) -> tuple[str
 
 
 def _comment(cells: list[str]) -> bool:
-    return bool(re.match(r"#(\s|$)", cells[0])) and not any(NUMBER.fullmatch(cell) for cell in cells)
+    return bool(re.match(r"#(\s|$)|```", cells[0])) and not any(NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _missing(path: str | Path, name: str, header: Sequence[str]) -> str:

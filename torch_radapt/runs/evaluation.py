@@ -20,6 +20,7 @@ from .model import Model
 
 Record = dict[str, Any]
 MEASURES = ("uniform_error", "adapted_error", "uniform_effectivity", "adapted_effectivity")
+MOST_ESTIMATED = 20  # test cases, where each error costs a richer solve
 
 
 def error_and_effectivity(solution: Solution) -> tuple[Tensor, Tensor]:
@@ -32,7 +33,9 @@ def error_and_effectivity(solution: Solution) -> tuple[Tensor, Tensor]:
 def evaluate(model: Model, levels: Iterable[int], table: Tensor | None = None) -> list[Record]:
     """Uniform and adapted errors of the cases `table`, by default the test split."""
     problem, records = model.problem, []
-    cases = (problem.splits()[2] if table is None else table).to(model.device)
+    if table is None:
+        table = problem.splits()[2][: None if problem.knows_error else MOST_ESTIMATED]
+    cases = table.to(model.device)
     for level in levels:
         for rows in torch.arange(len(cases)).split(cases_at_a_time(problem, level, model.degree)):
             chunk = Cases.from_table(problem, cases[rows])

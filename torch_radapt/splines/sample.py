@@ -1,5 +1,6 @@
 """A basis at the points of a rule."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -120,11 +121,12 @@ class Sample:
     def _entries(self) -> Tensor:
         return (self._rows[:, None] * self.knots.size + self.functions).flatten()
 
-    def bands(self, values: Tensor, test: int, trial: int) -> Tensor:
-        """The same for many factors [batch, points * panels, rest], as [batch, size * (2 degree + 1), rest]."""
-        degree, rest = self.knots.degree, values.shape[-1]
-        pairs = (self.values(test) * self.rule.weight)[:, None] * self.values(trial)
-        local = pairs.flatten(0, 1).permute(1, 3, 0, 2) @ values.unflatten(1, (self.points, -1)).transpose(1, 2)
+    def bands(self, terms: Sequence[tuple[Tensor, int, int]]) -> Tensor:
+        """The same, summed over (factors [batch, points * panels, rest], test, trial): [batch, size * width, rest]."""
+        degree, rest = self.knots.degree, terms[0][0].shape[-1]
+        pairs = torch.cat([(self.values(i) * self.rule.weight)[:, None] * self.values(j) for _, i, j in terms], 3)
+        factors = torch.cat([values.unflatten(1, (self.points, -1)).transpose(1, 2) for values, _, _ in terms], 2)
+        local = pairs.flatten(0, 1).permute(1, 3, 0, 2) @ factors
         rows = (2 * degree * self._rows + degree)[:, None] + self._rows
         total = local.new_zeros(self.batch * self.knots.size * (2 * degree + 1), rest)
         return total.index_add_(0, rows.permute(2, 3, 0, 1).flatten(), local.view(-1, rest)).view(self.batch, -1, rest)

@@ -1,6 +1,7 @@
 """`train`: from a problem to a trained model and its run folder."""
 
 import contextlib
+import dataclasses
 import inspect
 import itertools
 import logging
@@ -20,7 +21,7 @@ from ..errors import InputError, SolveError, require_known
 from ..galerkin.mesh import element_counts
 from ..problems import Cases, Problem
 from ..problems.problem import read_config
-from ..runs import Model, evaluation, folder
+from ..runs import Model, Settings, evaluation, folder
 from ..runs.settings import merge
 from .callbacks import EpochBar, MeshPicture, RunFiles
 from .data import CaseData
@@ -89,19 +90,17 @@ def _check_folder(path: Path, model: Model, stored: dict[str, Any] | None, resum
         if any((path / name).exists() for name in (folder.CONFIG, folder.LAST, folder.MODEL, folder.TABLE)):
             raise InputError(f"{path} holds a run already: carry it on with --resume, or choose another --out")
         return
-    for section, value in folder.config_of(model).items():
-        before = stored.get(section)
-        if section != "trainer" and value != before:
-            changed = (
-                [k for k in {**before, **value} if k != "name" and before.get(k) != value.get(k)]
-                if isinstance(before, dict)
-                else [""]
-            )
-            if changed:
-                name = f"{section}.{changed[0]}".rstrip(".")
-                raise InputError(
-                    f"cannot resume {path} with another {name}: keep it as it was, or choose another --out"
-                )
+    # Read back as settings, so that one which the run's release did not have counts as its default.
+    before = {"problem": stored.get("problem"), **dataclasses.asdict(Settings.read(stored))}
+    before, now = _flat(before), _flat(folder.config_of(model))
+    for name in {**before, **now}:
+        if before.get(name) != now.get(name) and name != "problem.name" and not name.startswith("trainer"):
+            raise InputError(f"cannot resume {path} with another {name}: keep it as it was, or choose another --out")
+
+
+def _flat(config: dict[str, Any]) -> dict[str, Any]:
+    parts = ((name, value.items() if isinstance(value, dict) else [("", value)]) for name, value in config.items())
+    return {f"{name}.{key}".rstrip("."): value for name, items in parts for key, value in items}
 
 
 def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Path | None) -> bool:
