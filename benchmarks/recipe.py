@@ -54,6 +54,17 @@ def scores(flags, pools):
     return ["family", "runs", "by degree", "mean score (target)", "lowest cell (0.9)", "worst case's gain (0.91)"], rows
 
 
+def at_the_papers_median(flags, pools):
+    """The paper's test set for singular_power has the median 1.7213, so there the errors compare directly."""
+    rows = []
+    for (family, degree), pool in pools.items():
+        if family == "singular_power":
+            errors = {n: pool.model.solve({"nu": 1.7213}, n).error.item() for n in protocol.paper_levels(family)}
+            ratios = [protocol.PAPER[family, degree, n]["adapted_error"] / error for n, error in errors.items()]
+            rows.append([family, degree, f"{statistics.geometric_mean(ratios):.2f}", f"{min(ratios):.2f}"])
+    return ["at nu = 1.7213", "p", "mean score", "lowest cell"], rows
+
+
 def fit_times(flags, pools):
     rows = []
     for family, degree in pools:
@@ -169,7 +180,8 @@ def tolerances(flags, pools):
 
 
 def main():
-    parts = {part.__name__: part for part in (scores, fit_times, untrained_levels, estimates, tolerances)}
+    order = (scores, at_the_papers_median, fit_times, untrained_levels, estimates, tolerances)
+    parts = {part.__name__: part for part in order}
     flags = protocol.arguments(
         __doc__,
         ("--cases", {"type": int, "default": 20}),
