@@ -1,5 +1,7 @@
 """Nutils assembling and solving one case of a 2D family, with no estimator and no gradient."""
 
+import warnings
+
 import numpy as np
 import treelog
 from nutils import function, mesh
@@ -33,7 +35,8 @@ def solve(family, at, breakpoints, degree):
         layer = np.exp((x - 1) * b / eps)
         form = eps * form + b * basis[:, None] * gradient[None, :, 0]
         source = np.sin(np.pi * y) * (b * (1 + layer) + eps * np.pi**2 * x * (1 - layer))
-    with treelog.set(treelog.NullLog()):
+    with treelog.set(treelog.NullLog()), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sample integration")  # a note about Nutils 10
         matrix = domain.integrate(form * volume, degree=2 * degree)
         load = (domain.integral(basis * source * volume, degree=order) + flux).eval()
         return matrix.solve(load, constrain=fixed.ravel()).reshape(fixed.shape)
