@@ -80,7 +80,7 @@ def test_fast_paths_equal_the_general_one(name):
 def test_diagonalization_gives_way_on_strongly_graded_meshes(smallest, expected, compiled):
     cases = Cases.of(built_in("arctan"), {"t": 5, "s1": 0.3, "s2": 0.6})
     points = torch.cat([torch.zeros(1), smallest ** torch.linspace(1, 0, 16)]).double()
-    mesh = [1 - points.flip(0)] * 2
+    mesh = [(1 - points.flip(0)).requires_grad_()] * 2
     fast, general = (Solution(Space(cases, mesh, 3), a) for a in (Assembly(compiled=compiled), Assembly(general=True)))
     assert isinstance(fast._factorization, expected)
     torch.testing.assert_close(fast.coefficients, general.coefficients, rtol=1e-7, atol=1e-7)

@@ -44,12 +44,13 @@ class Cases:
 
     @classmethod
     def from_table(cls, problem: Problem, table: Tensor) -> "Cases":
-        survey, indefinite = problem.survey, False
-        for chunk in table.detach().split(CHUNK):
-            indefinite |= check_cases(problem.form, problem.named(chunk), table.device)
+        chunks = table.detach().split(CHUNK)
+        negative = [check_cases(problem.form, problem.named(chunk), table.device) for chunk in chunks]
+        survey = problem.survey
+        for chunk in chunks:
             if not (survey.settled and problem.in_range(chunk)):
                 survey = survey.refined(problem.named(chunk))
-        return cls(problem, table, survey, indefinite)
+        return cls(problem, table, survey, any(negative))
 
     def __len__(self) -> int:
         return len(self.table)

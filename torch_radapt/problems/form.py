@@ -15,7 +15,7 @@ from .formulas import parse
 from .geometry import Geometry
 from .scatter import Scatter
 from .separation import Term, separate
-from .symbolic import Opaque, number
+from .symbolic import Opaque, Select, number
 
 Orders = tuple[int, ...]  # how often to differentiate along each axis
 KINDS = ("dirichlet", "neumann")
@@ -146,13 +146,20 @@ class Form:
     def constant_data(self) -> bool:
         return all(map(self.box.constant_in_blocks, [self.source, *(c.value for c in self.neumann)]))
 
+    def _terms(self, formula: Expr, home: int) -> list[Term] | None:
+        """A factor can be undefined where another is 0 and the formula is fine; it must then stay whole."""
+        terms = separate(formula, self.box.axes, home)
+        if terms and formula.has(Select) and not self.scatter.all_finite(f for term in terms for f in term):
+            return None
+        return terms
+
     @cached_property
     def data_terms(self) -> list[list[Term]] | None:
         """The source and each Neumann value as sums of products, where projecting them is exact; else None."""
         if not self.constant_coefficients or not all(condition.side.blocks.all() for condition in self.neumann):
             return None
-        found = [separate(self.source, self.box.axes)]
-        found += [separate(condition.value, self.box.axes, condition.side.axis) for condition in self.neumann]
+        found = [self._terms(self.source, 0)]
+        found += [self._terms(condition.value, condition.side.axis) for condition in self.neumann]
         return None if None in found else [terms or [] for terms in found]
 
     @cached_property
@@ -160,8 +167,8 @@ class Form:
         """The operator as a sum of products, if it is one."""
         axes, found = self.box.axes, None
         for home in range(len(axes)):
-            weak = {key: separate(value, axes, home) for key, value in self.weak.items()}
-            strong = {key: separate(value, axes, home) for key, value in self.strong.items()}
+            weak = {key: self._terms(value, home) for key, value in self.weak.items()}
+            strong = {key: self._terms(value, home) for key, value in self.strong.items()}
             if None in weak.values() or None in strong.values():
                 continue
             terms = [(*key, term) for key, parts in weak.items() for term in parts or []]

@@ -1,6 +1,6 @@
 """Formulas at scattered points of the box, to learn what SymPy cannot tell about them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import torch
@@ -27,6 +27,9 @@ class Scatter:
 
     def sign(self, formula: Expr) -> int:
         return -1 if self._scopes[0](formula).nanmedian() < 0 else 1
+
+    def all_finite(self, formulas: Iterable[Expr]) -> bool:
+        return all(bool(self._scopes[0](formula).isfinite().all()) for formula in formulas)
 
     def is_noise(self, formula: Expr) -> bool:
         """Whether terms cancel and leave only rounding, as in the Laplacian of a harmonic function.
