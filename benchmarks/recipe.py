@@ -91,6 +91,7 @@ def untrained_levels(flags, pools):
         levels = (finest, 2 * finest - 1, 4 * finest - 1)
         at = cases_of(model, min(flags.cases, 8))
         errors = np.array([[model.solve(case, n).error.item() for case in one_by_one(at)] for n in levels])
+        errors = errors[:, errors.all(0)]  # a reference cannot measure a solution that is better than itself
         rates = np.median(-np.diff(np.log(errors), axis=0) / np.diff(np.log(levels))[:, None], axis=1)
         rows.append(
             [

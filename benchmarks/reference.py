@@ -3,12 +3,12 @@
 import math
 
 import torch_radapt as ra
-from torch_radapt.galerkin.reference import REFERENCE, reference_energy
+from torch_radapt.galerkin.reference import COARSER, REFERENCE, reference_energy
 from torch_radapt.output.tables import markdown
 from torch_radapt.problems import Cases
 
 KNOWN = 0.21407580268 / 16  # ∫ u for σ = 1: the classical value for the L of three unit squares, scaled
-RECIPES = {"coarser": (4, (28, 6), (10, 3)), "reference": REFERENCE, "finer": (6, (50, 6), (18, 3))}
+RECIPES = {"coarser": COARSER, "reference": REFERENCE, "finer": (6, (50, 6), (18, 3))}
 FINEST = (6, (64, 7), (22, 3))
 
 

@@ -143,6 +143,14 @@ def test_the_reference_has_the_known_energy_of_the_l_shape():
     assert reference_energy(case) == pytest.approx(0.21407580268 / 16, rel=2e-10)
 
 
+def test_a_solution_as_good_as_the_reference_gets_a_warning():
+    half = 0.5 * np.linspace(0, 1, 25) ** 7
+    mesh = np.concatenate([0.5 - half[::-1], 0.5 + half[1:]])
+    solution = ra.solve(built_in("lshape"), {"sigma1": 0.1, "sigma2": 0.1}, degree=4, breakpoints=(mesh, mesh))
+    with pytest.warns(ra.AccuracyWarning, match="as accurate as the reference"):
+        assert solution.error < 3e-3
+
+
 @pytest.mark.parametrize("family", ["singular_power", "helmholtz", "arctan", "boundary_layer"])
 def test_errors_stand_a_finer_rule(family):
     solution = ra.solve(built_in(family), some_cases(built_in(family)), elements=4)

@@ -23,7 +23,7 @@ from .space import Space
 
 # The degree; then the elements of each block graded toward an interface, and toward a wall, with their powers.
 REFERENCE = (5, (40, 6), (14, 3))
-RESOLUTION = 2e-5  # the smallest error that the reference can tell
+COARSER = (4, (28, 6), (10, 3))  # its distance to the reference is the smallest error that the reference can tell
 
 
 def energy(system: AnySystem, coefficients: Tensor) -> Tensor:
@@ -50,27 +50,26 @@ def reference_energy(case: Cases, recipe: tuple = REFERENCE) -> float:
     return float(energy(system, solve_system(system)[0]))
 
 
-def _cached_energy(case: Cases) -> float:
+def _cached_energies(case: Cases) -> list[float]:
     statement = {key: value for key, value in case.problem.stored().items() if key != "name"}
-    text = json.dumps([statement, REFERENCE, case.table.tolist()])
-    if CALLABLE in text:
-        return reference_energy(case)
+    text = json.dumps([statement, REFERENCE, COARSER, case.table.tolist()])
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_radapt"
     path = folder / f"{hashlib.sha256(text.encode()).hexdigest()}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        return float(json.loads(path.read_text())["energy"])
-    value = reference_energy(case)
-    with contextlib.suppress(OSError):  # a read-only home only costs time
-        folder.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps({"format_version": 1, "energy": value}))
-    return value
+        return [float(json.loads(path.read_text())["energies"][index]) for index in range(2)]
+    energies = [reference_energy(case, recipe) for recipe in (REFERENCE, COARSER)]
+    if CALLABLE not in text:
+        with contextlib.suppress(OSError):  # a read-only home only costs time
+            folder.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps({"format_version": 1, "energies": energies}))
+    return energies
 
 
 def reference_error(system: AnySystem, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """|u* - u_h|² and |u*|², [batch]."""
     cases = system.space.cases.detach()
-    exact = coefficients.new_tensor([_cached_energy(cases[row : row + 1]) for row in range(len(cases))])
+    exact, coarser = coefficients.new_tensor([_cached_energies(cases[row : row + 1]) for row in range(len(cases))]).T
     squared_error = exact - energy(system, coefficients).detach()
-    if (squared_error < RESOLUTION**2 * exact).any():
-        warn(f"the reference cannot tell errors below {RESOLUTION:g}: use estimated_error")
+    if (squared_error < (exact - coarser).abs()).any():
+        warn("some cases are about as accurate as the reference, so their error reads too low: use estimated_error")
     return squared_error, exact
