@@ -144,7 +144,7 @@ def test_the_reference_has_the_known_energy_of_the_l_shape():
 
 
 def test_a_solution_as_good_as_the_reference_gets_a_warning():
-    half = 0.5 * np.linspace(0, 1, 25) ** 7
+    half = 0.5 * np.linspace(0, 1, 37) ** 7
     mesh = np.concatenate([0.5 - half[::-1], 0.5 + half[1:]])
     solution = ra.solve(built_in("lshape"), {"sigma1": 0.1, "sigma2": 0.1}, degree=4, breakpoints=(mesh, mesh))
     with pytest.warns(ra.AccuracyWarning, match="as accurate as the reference"):

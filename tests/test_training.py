@@ -119,12 +119,13 @@ def test_resuming_after_ctrl_c_gives_the_same_digits(recipe, step, monkeypatch):
     monkeypatch.setattr("torch_radapt.training.callbacks.CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr("torch_radapt.training.run.MeshPicture", Interrupt)
     problem, options = ra.Problem(**LAYER), short(**recipe, test_levels=[4])
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         ra.train(problem, out="run", **options)
     monkeypatch.setattr("torch_radapt.training.run.MeshPicture", lightning.Callback)
     resumed, unbroken = ra.train(problem, out="run", resume=True), ra.train(problem, **options)
     assert knots(resumed).equal(knots(unbroken)) and resumed.history == unbroken.history
-    assert signal.getsignal(signal.SIGINT) is not signal.SIG_IGN
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_resuming_after_a_kill_gives_the_same_digits():

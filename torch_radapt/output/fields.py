@@ -34,7 +34,7 @@ def _main(cases: Compared) -> Case:
 
 def _axes_by_grading(case: Case) -> list[int]:
     widths = [np.diff(case.breakpoints(axis)) for axis in range(case.solution.space.dimension)]
-    return sorted(range(len(widths)), key=lambda axis: round(widths[axis].min() / widths[axis].max(), 6))
+    return sorted(range(len(widths)), key=lambda axis: round(np.log(widths[axis] / widths[axis].sum()).mean(), 6))
 
 
 def _through(case: Case) -> list[np.ndarray]:
