@@ -221,7 +221,8 @@ def main():
             ratio = ours / theirs if kind == "at most" else theirs / ours
             met = ratio <= target if kind == "at most" else ratio >= target
             rows.append([label, f"{ours:.0f}", f"{theirs:.0f}", f"{ratio:.2f}", f"{kind} {target}", verdict(met)])
-    print(markdown(["against", "ours, ms", "other, ms", "ratio", "target", ""], rows) + "\n", flush=True)
+    if rows:
+        print(markdown(["against", "ours, ms", "other, ms", "ratio", "target", ""], rows) + "\n", flush=True)
     if "scaling" in flags.only:
         scaling(flags.device)
 
