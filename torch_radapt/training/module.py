@@ -74,8 +74,12 @@ class MeshLearner(lightning.LightningModule):
             self._uniform[batch.split, level] = table
         return self._uniform[batch.split, level][batch.rows]
 
+    def _normalized(self, squares: Tensor, batch: Batch, level: int, loss: Loss) -> Tensor:
+        """The paper's loss for each case, η² / 2 (η²_uniform + ε)."""
+        return squares / (2 * (self._normalizer(batch, level, loss) + GUARD))
+
     def losses(self, batch: Batch, level: int, with_residual: bool = True) -> tuple[Tensor, Tensor | None]:
-        """Each case's loss, and its normalized residual loss η² / 2 (η²_uniform + ε)."""
+        """Each case's loss, and its normalized residual loss."""
         cases, kind = self._chosen(batch, batch.rows), self.options.loss
         mesh = self.model.network(cases.table, level)
         solution = Solution(
@@ -83,16 +87,14 @@ class MeshLearner(lightning.LightningModule):
         )
         squares = squared_measure(solution, kind, mesh.rounding if self.training else None)
         if kind != "enriched":
-            loss = squares / (2 * (self._normalizer(batch, level, kind) + GUARD))
+            loss = self._normalized(squares, batch, level, kind)
             return loss, loss.detach()
         # On an indefinite problem a large error is pollution, which changes chaotically with the mesh.
         loss = (squares / (1 + squares / POLLUTED**2) if cases.indefinite else squares).add(1e-26).log() / 2
         if not with_residual:
             return loss, None
         with torch.no_grad():
-            return loss, squared_measure(solution, "residual") / (
-                2 * (self._normalizer(batch, level, "residual") + GUARD)
-            )
+            return loss, self._normalized(squared_measure(solution, "residual"), batch, level, "residual")
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # Beside the enriched loss, the residual loss is only reported, so a sample of the steps will do.
