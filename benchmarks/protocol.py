@@ -11,6 +11,7 @@ import torch
 
 import torch_radapt as ra
 from torch_radapt.output.tables import pool_runs
+from torch_radapt.training.run import write_results
 
 HERE = Path(__file__).parent
 FAMILIES = ("singular_power", "helmholtz", "arctan", "lshape", "boundary_layer")
@@ -50,6 +51,9 @@ def train_all(flags, recipe, source, **settings):
             for degree in flags.degrees:
                 out = run_folder(flags, recipe, family, degree, seed)
                 if (out / "test_table.csv").exists():
+                    continue
+                if (out / "model.ckpt").exists():
+                    write_results(out, ra.load(out))
                     continue
                 fresh, start = not out.exists(), time.process_time()
                 training = settings.get("training", {}) | {"test_levels": paper_levels(family)}

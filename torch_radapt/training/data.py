@@ -62,7 +62,11 @@ class Batches:
 
     def __iter__(self) -> Iterator[Batch]:
         trainer = self.data.trainer
-        epoch, rank, world = (trainer.current_epoch, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
+        if trainer is None:
+            return self.of_epoch(0)
+        return self.of_epoch(trainer.current_epoch, trainer.global_rank, trainer.world_size)
+
+    def of_epoch(self, epoch: int, rank: int = 0, world: int = 1) -> Iterator[Batch]:
         rows = np.arange(len(self.table))
         if self.split == "train":
             rows = self.data.warm_rows if epoch < self.options.warm_epochs else rows

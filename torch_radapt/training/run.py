@@ -63,11 +63,16 @@ def train(
     elif not _fit(module, data, path, checkpoint):
         return model
     if path and first:
-        folder.write_model(path, model)
-        records = evaluation.evaluate(model, module.options.test_levels or [])
-        evaluation.write_records(path / folder.CASES, records)
-        evaluation.write_records(path / folder.TABLE, evaluation.summarize(records, model.levels))
+        write_results(path, model)
     return model
+
+
+def write_results(path: Path, model: Model) -> None:
+    """The trained model, and its errors on the test split. The table comes last: it marks a finished run."""
+    folder.write_model(path, model)
+    records = evaluation.evaluate(model, model.settings.training.test_levels or [])
+    evaluation.write_records(path / folder.CASES, records)
+    evaluation.write_records(path / folder.TABLE, evaluation.summarize(records, model.levels))
 
 
 def is_first_process() -> bool:
