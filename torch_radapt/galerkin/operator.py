@@ -7,7 +7,7 @@ from sympy import Expr
 from torch import Tensor
 
 from ..linalg import kronecker_apply, kronecker_stencil
-from ..linalg.diagonalized import along
+from ..linalg.diagonalized import BandModes, along
 from ..linalg.stencil import to_bands
 from ..problems.form import Orders, Separated
 from .grid import Grid
@@ -46,6 +46,8 @@ class Operator:
 
 class KroneckerOperator(Operator):
     """The same, as short sums of Kronecker products of matrices that belong to one axis each."""
+
+    modes = BandModes
 
     def __init__(self, grid: Grid, separated: Separated) -> None:
         super().__init__(grid)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError, SolveError, warn
 from ..linalg import Diagonalized, Factorization, FactorizedSolve, StencilFactorization
+from ..linalg.diagonalized import BandModes
 from ..problems.checks import check_cases, describe
 from .assembly import AnySystem
 from .mesh import require_memory
@@ -66,8 +67,9 @@ def _diagonalized(system: AnySystem) -> Diagonalized | None:
     free = [slice(int((axis, -1) in fixed), size - ((axis, 1) in fixed)) for axis, size in enumerate(space.shape)]
     if any(kept.stop - kept.start < 2 for kept in free):
         return None
+    modes = BandModes if space.cases.indefinite else operator.modes
     try:
-        return Diagonalized(operator.bands, operator.separated.stiff, free, space.form.symmetric)
+        return Diagonalized(operator.bands, operator.separated.stiff, free, space.form.symmetric, modes)
     except (torch.linalg.LinAlgError, SolveError):
         return None
 

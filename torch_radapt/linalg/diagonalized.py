@@ -1,11 +1,12 @@
 """Fast diagonalization: a sum of Kronecker products, decoupled into band systems along one axis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .adjoint import Factorization
 from .stencil import StencilFactorization, from_bands
 
 
@@ -25,6 +26,20 @@ def kronecker_apply(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
     return terms.unflatten(0, (-1, len(values))).sum(0)
 
 
+class BandModes:
+    """For each case and mode, the band matrix Σₜ weights[:, t, mode] bands[:, t] on the index range `free`."""
+
+    def __init__(self, weights: Tensor, bands: Tensor, free: slice, symmetric: bool) -> None:
+        stencil = weights.mT.bmm(bands.flatten(2)).flatten(0, 1)
+        unknown = stencil.new_zeros(1, bands.shape[2], dtype=torch.bool)
+        unknown[:, free] = True
+        self._factors = StencilFactorization(stencil, unknown, bands.shape[3] // 2, symmetric)
+
+    def solve(self, right: Tensor, transpose: bool = False) -> Tensor:
+        """`right` is [batch, n, modes]."""
+        return self._factors.solve(right.mT.flatten(0, 1), transpose).view(right.mT.shape).mT
+
+
 class Diagonalized:
     """Solves with Σₜ ⊗ bands[axis][:, t] on the index ranges `free`; other points get zero.
 
@@ -34,7 +49,12 @@ class Diagonalized:
     """
 
     def __init__(
-        self, bands: Sequence[Tensor], stiff: Mapping[int, Sequence[bool]], free: Sequence[slice], symmetric: bool
+        self,
+        bands: Sequence[Tensor],
+        stiff: Mapping[int, Sequence[bool]],
+        free: Sequence[slice],
+        symmetric: bool,
+        modes: Callable[[Tensor, Tensor, slice, bool], Factorization] = BandModes,
     ) -> None:
         (home,) = set(range(len(bands))) - set(stiff)
         self._home, self._vectors = home - len(bands), {}
@@ -46,17 +66,14 @@ class Diagonalized:
             self._vectors[axis - len(bands)] = pad(vectors, (0, 0, kept.start, size - kept.stop))
             values = torch.stack([stiffnesses if flag else masses for flag in flags], 1)
             weights = (weights[..., None] * values[:, :, None]).flatten(2)
-        stencil = weights.mT.bmm(bands[home].flatten(2)).flatten(0, 1)
-        unknown = stencil.new_zeros(1, bands[home].shape[2], dtype=torch.bool)
-        unknown[:, free[home]] = True
-        self._modes = StencilFactorization(stencil, unknown, bands[home].shape[3] // 2, symmetric)
+        self._modes = modes(weights, bands[home], free[home], symmetric)
 
     def solve(self, right: Tensor, transpose: bool = False) -> Tensor:
         """`right` is [batch, n₁, n₂, ...]."""
         for dim, vectors in self._vectors.items():
             right = along(vectors.mT, right, dim)
-        lines = right.movedim(self._home, -1)
-        values = self._modes.solve(lines.flatten(0, -2), transpose).view(lines.shape).movedim(-1, self._home)
+        lines = right.movedim(self._home, 1)
+        values = self._modes.solve(lines.flatten(2), transpose).view(lines.shape).movedim(1, self._home)
         for dim, vectors in self._vectors.items():
             values = along(vectors, values, dim)
         return values

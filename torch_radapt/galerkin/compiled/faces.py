@@ -30,7 +30,7 @@ def _faces(
     `diffusion` is 0 in holes. `widths` are the elements' along x, and `lengths` those along y, or 0 in 1D.
     Adds to `terms`; or, as the adjoint, takes them for the seed.
     """
-    last, modes = widths.shape[1] - 1, y.shape[3]
+    last, modes = widths.shape[1] - 1, y.shape[1]
     misfit = np.zeros(modes)
     for b, line, f in np.ndindex(len(u), len(columns), lengths.shape[1]):
         index, column = lines[b, line], columns[line]
@@ -43,13 +43,13 @@ def _faces(
         row = first_x[b, index] if index <= last else u.shape[1] - 1
         low, high = max(row - 1, 0), min(row + 1, u.shape[1] - 1)
         left, right = left if before else right, right if after else left
-        norm = lost[b, f, column, column] if column >= 0 else 0.0
+        norm = lost[column, column, b, f] if column >= 0 else 0.0
         for m in range(modes):
-            misfit[m] = -data[b, f, column, m] if column >= 0 else 0.0
+            misfit[m] = -data[column, m, b, f] if column >= 0 else 0.0
             for j in range(modes):
                 c = first_y[b, f] + j
                 flux = before * (u[b, row, c] - u[b, low, c]) - after * (u[b, high, c] - u[b, row, c])
-                misfit[m] += y[b, 0, f, m, j] * flux
+                misfit[m] += y[0, m, j, b, f] * flux
             norm += misfit[m] ** 2
         thinner = left if widths[b, left] <= widths[b, right] else right
         size = lengths[b, f] if lengths[b, f] else widths[b, thinner]
@@ -65,15 +65,15 @@ def _faces(
             d_widths[b, thinner] += seed * norm / 2
             d_widths[b, right if widths[b, left] == widths[b, right] else thinner] += seed * norm / 2
         if column >= 0:
-            d_lost[b, f, column, column] += seed * size
+            d_lost[column, column, b, f] += seed * size
         for m in range(modes):
             d_misfit = 2 * seed * size * misfit[m]
             if column >= 0:
-                d_data[b, f, column, m] -= d_misfit
+                d_data[column, m, b, f] -= d_misfit
             for j in range(modes):
-                c, d_flux = first_y[b, f] + j, d_misfit * y[b, 0, f, m, j]
+                c, d_flux = first_y[b, f] + j, d_misfit * y[0, m, j, b, f]
                 inner, outer = before * (u[b, row, c] - u[b, low, c]), after * (u[b, high, c] - u[b, row, c])
-                d_y[b, 0, f, m, j] += d_misfit * (inner - outer)
+                d_y[0, m, j, b, f] += d_misfit * (inner - outer)
                 d_widths[b, left] -= d_flux * inner / widths[b, left]
                 d_widths[b, right] += d_flux * outer / widths[b, right]
                 d_u[b, low, c] -= d_flux * before

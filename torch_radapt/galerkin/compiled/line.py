@@ -1,4 +1,7 @@
-"""Kernels for one axis. `first` is the first basis function on each element, and `d_x` the gradient in x."""
+"""Kernels for one axis. `first` is the first basis function on each element, and `d_x` the gradient in x.
+
+Arrays end in [batch, element], so that the innermost loops are long: those over a few modes cost far more.
+"""
 
 import functools
 
@@ -6,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.polynomial import Legendre, Polynomial
 
-from .bridge import inlined, kernel
+from .bridge import kernel
 
 
 @functools.cache
@@ -26,41 +29,58 @@ def legendre_tables(modes: int) -> tuple[ndarray, ndarray]:
     return table, np.array([slopes @ project.T, slopes * t @ project.T, ends])
 
 
-@inlined
-def _cox_de_boor(points: ndarray, origins: ndarray, first: int, a: float, h: float, levels: ndarray) -> None:
-    """levels[k, power, function]: the B-splines of each degree k on [a, a + h], in powers of t."""
-    degree = len(levels) - 1
-    levels.fill(0.0)
-    levels[0, 0, 0] = 1.0
+@kernel
+def _add(result: ndarray, factor: float, one: ndarray, other: ndarray) -> None:
+    """result += factor * one * other, for [batch, element] arrays."""
+    flat, left, right = result.reshape(-1), one.reshape(-1), other.reshape(-1)
+    for n in range(len(flat)):
+        flat[n] += factor * left[n] * right[n]
+
+
+@kernel
+def _cox_de_boor(points: ndarray, edges: ndarray, origins: ndarray, first: ndarray, degree: int) -> tuple:
+    """levels[k, power, function]: the B-splines of each degree k on each element, in powers of t in [0, 1].
+
+    Then ramps[k - 1, function]: 1 - r(0), r(0) and r' for the recursion's ramp r(t), and 1 over its length.
+    Last, scales[order] = h^(1/2 - order).
+    """
+    batch, count = first.shape
+    levels = np.zeros((degree + 1, degree + 1, degree + 1, batch, count))
+    ramps, scales = np.zeros((degree, degree, 4, batch, count)), np.zeros((3, batch, count))
+    for b in range(batch):
+        for e in range(count):
+            h = edges[b, e + 1] - edges[b, e]
+            levels[0, 0, 0, b, e], scales[0, b, e] = 1.0, np.sqrt(h)
+            scales[1, b, e] = scales[0, b, e] / h
+            scales[2, b, e] = scales[1, b, e] / h
     for k in range(1, degree + 1):
         for i in range(k):
-            left, right = points[origins[first + degree - k + i + 1]], points[origins[first + degree + i + 1]]
-            scale = 1 / (right - left)
+            ramp = ramps[k - 1, i]
+            for b in range(batch):
+                for e in range(count):
+                    last, a = first[b, e] + degree + i + 1, edges[b, e]
+                    left, right = points[b, origins[b, last - k]], points[b, origins[b, last]]
+                    scale = 1 / (right - left)
+                    ramp[0, b, e], ramp[1, b, e] = (right - a) * scale, (a - left) * scale
+                    ramp[2, b, e], ramp[3, b, e] = (edges[b, e + 1] - a) * scale, scale
             for power in range(k):
-                value = levels[k - 1, power, i] * scale
-                levels[k, power, i] += (right - a) * value
-                levels[k, power, i + 1] += (a - left) * value
-                levels[k, power + 1, i] -= h * value
-                levels[k, power + 1, i + 1] += h * value
+                lower = levels[k - 1, power, i]
+                for side in range(2):
+                    _add(levels[k, power, i + side], 1.0, ramp[side], lower)
+                    _add(levels[k, power + 1, i + side], 2.0 * side - 1, ramp[2], lower)
+    return levels, ramps, scales
 
 
 @kernel
 def basis(points: ndarray, edges: ndarray, origins: ndarray, first: ndarray, degree: int, table: ndarray) -> ndarray:
-    """[batch, order, element, mode, function] for the breakpoints `points`, on the elements between `edges`."""
-    modes = table.shape[1]
-    result = np.zeros((len(points), 3, first.shape[1], modes, modes))
-    levels = np.zeros((degree + 1, degree + 1, degree + 1))
-    for b in range(len(points)):
-        for e in range(first.shape[1]):
-            h = edges[b, e + 1] - edges[b, e]
-            _cox_de_boor(points[b], origins[b], first[b, e], edges[b, e], h, levels)
-            scale = np.sqrt(h)
-            for order in range(3):
-                for m in range(degree + 1 - order):
-                    for power in range(m + order, degree + 1):
-                        for i in range(degree + 1):
-                            result[b, order, e, m, i] += scale * table[order, m, power] * levels[degree, power, i]
-                scale /= h
+    """[order, mode, function, batch, element] for the breakpoints `points`, on the elements between `edges`."""
+    levels, _, scales = _cox_de_boor(points, edges, origins, first, degree)
+    result = np.zeros(table.shape + first.shape)
+    for order in range(3):
+        for m in range(degree + 1 - order):
+            for power in range(m + order, degree + 1):
+                for i in range(degree + 1):
+                    _add(result[order, m, i], table[order, m, power], scales[order], levels[degree, power, i])
     return result
 
 
@@ -69,144 +89,94 @@ def basis_adjoint(
     points: ndarray, edges: ndarray, origins: ndarray, first: ndarray, degree: int, table: ndarray,
     seed: ndarray, d_points: ndarray, d_edges: ndarray,
 ) -> None:  # fmt: skip
-    levels, d_levels = np.zeros((degree + 1, degree + 1, degree + 1)), np.zeros((degree + 1, degree + 1, degree + 1))
-    for b in range(len(points)):
-        for e in range(first.shape[1]):
-            a, h, d_a, d_h = edges[b, e], edges[b, e + 1] - edges[b, e], 0.0, 0.0
-            _cox_de_boor(points[b], origins[b], first[b, e], a, h, levels)
-            d_levels.fill(0.0)
-            scale = np.sqrt(h)
-            for order in range(3):
-                for m in range(degree + 1 - order):
-                    for power in range(m + order, degree + 1):
-                        for i in range(degree + 1):
-                            term = scale * table[order, m, power] * seed[b, order, e, m, i]
-                            d_levels[degree, power, i] += term
-                            d_h += term * levels[degree, power, i] * ((0.5 - order) / h)
-                scale /= h
-            for k in range(degree, 0, -1):
-                for i in range(k):
-                    low, high = origins[b, first[b, e] + degree - k + i + 1], origins[b, first[b, e] + degree + i + 1]
-                    scale = 1 / (points[b, high] - points[b, low])
-                    rise, slope, d_rise, d_slope = (a - points[b, low]) * scale, h * scale, 0.0, 0.0
-                    for power in range(k):
-                        flat = d_levels[k, power, i + 1] - d_levels[k, power, i]
-                        tilted = d_levels[k, power + 1, i + 1] - d_levels[k, power + 1, i]
-                        d_levels[k - 1, power, i] = d_levels[k, power, i] + rise * flat + slope * tilted
-                        d_rise += flat * levels[k - 1, power, i] * scale
-                        d_slope += tilted * levels[k - 1, power, i] * scale
-                    d_a += d_rise
-                    d_h += d_slope
-                    d_points[b, low] += d_rise * (rise - 1) + d_slope * slope
-                    d_points[b, high] -= d_rise * rise + d_slope * slope
-            d_edges[b, e] += d_a - d_h
-            d_edges[b, e + 1] += d_h
-
-
-@kernel
-def project(points: ndarray, values: ndarray, local: ndarray, weight: ndarray, element: ndarray, modes: int) -> tuple:
-    """The modes [batch, element, column, mode] of `values` [batch, column, point] at a rule's points, and
-    ∫ rⱼ rₖ of the remainders r, [batch, element, column, column]."""
-    batch, columns, count = len(points), values.shape[1], local.shape[1]
-    kept = np.zeros((batch, points.shape[1] - 1, columns, modes))
-    lost = np.zeros((batch, points.shape[1] - 1, columns, columns))
-    shapes, rest = np.zeros((modes, count)), np.zeros(columns)
-    for b in range(batch):
-        for q in range(count):
-            shapes[0, q] = 1 / np.sqrt(points[b, element[b, q] + 1] - points[b, element[b, q]])
-        for m in range(1, modes):
-            up, down = np.sqrt(4.0 * m * m - 1) / m, (m - 1) / m * np.sqrt((2 * m + 1) / abs(2 * m - 3))
-            for q in range(count):
-                shapes[m, q] = up * (2 * local[b, q] - 1) * shapes[m - 1, q] - down * shapes[max(m - 2, 0), q]
-        for q in range(count):
-            for j in range(columns):
-                for m in range(modes):
-                    kept[b, element[b, q], j, m] += weight[b, q] * values[b, j, q] * shapes[m, q]
-        for q in range(count):
-            for j in range(columns):
-                rest[j] = values[b, j, q]
-                for m in range(modes):
-                    rest[j] -= kept[b, element[b, q], j, m] * shapes[m, q]
-            for j in range(columns):
-                for k in range(columns):
-                    lost[b, element[b, q], j, k] += weight[b, q] * rest[j] * rest[k]
-    return kept, lost
-
-
-@kernel
-def project_adjoint(
-    points: ndarray,
-    at_points: ndarray,
-    kept: ndarray,
-    table: ndarray,
-    d_kept: ndarray,
-    d_lost: ndarray,
-    d_points: ndarray,
-) -> None:
-    """Leibniz's rule, which needs the data at the breakpoints [batch, column, N + 1] and no derivative of them."""
-    columns, modes = kept.shape[2:]
-    rest = np.zeros(columns)
-    for b, e, end in np.ndindex(len(kept), kept.shape[1], 2):
-        h, total = points[b, e + 1] - points[b, e], 0.0
-        for j in range(columns):
-            rest[j] = at_points[b, j, e + end]
-            for m in range(modes):
-                shape, inner = table[2, end, m] / np.sqrt(h), kept[b, e, j, m] / 2
-                for n in range(m + 1):
-                    inner += (table[1, m, n] - (1 - end) * table[0, m, n]) * kept[b, e, j, n]
-                rest[j] -= kept[b, e, j, m] * shape
-                total += d_kept[b, e, j, m] * (at_points[b, j, e + end] * shape - inner / h)
-        for j in range(columns):
-            for k in range(columns):
-                total += d_lost[b, e, j, k] * rest[j] * rest[k]
-        d_points[b, e + end] += total if end else -total
+    levels, ramps, scales = _cox_de_boor(points, edges, origins, first, degree)
+    d_levels, d_scales = np.zeros(levels.shape), np.zeros(scales.shape)
+    for order in range(3):
+        for m in range(degree + 1 - order):
+            for power in range(m + order, degree + 1):
+                for i in range(degree + 1):
+                    _add(d_levels[degree, power, i], table[order, m, power], scales[order], seed[order, m, i])
+                    _add(d_scales[order], table[order, m, power], levels[degree, power, i], seed[order, m, i])
+        for b in range(len(first)):
+            for e in range(first.shape[1]):
+                d_h = d_scales[order, b, e] * scales[order, b, e] * (0.5 - order) / (edges[b, e + 1] - edges[b, e])
+                d_edges[b, e] -= d_h
+                d_edges[b, e + 1] += d_h
+    for k in range(degree, 0, -1):
+        for i in range(k):
+            ramp, d_ramp = ramps[k - 1, i], np.zeros(ramps.shape[2:])
+            for power in range(k):
+                for side in range(2):
+                    sign, flat, tilted = 2.0 * side - 1, d_levels[k, power, i + side], d_levels[k, power + 1, i + side]
+                    _add(d_levels[k - 1, power, i], 1.0, ramp[side], flat)
+                    _add(d_levels[k - 1, power, i], sign, ramp[2], tilted)
+                    _add(d_ramp[0], sign, levels[k - 1, power, i], flat)
+                    _add(d_ramp[1], sign, levels[k - 1, power, i], tilted)
+            for b in range(len(first)):
+                for e in range(first.shape[1]):
+                    last = first[b, e] + degree + i + 1
+                    d_rise, d_slope = d_ramp[0, b, e] * ramp[3, b, e], d_ramp[1, b, e] * ramp[3, b, e]
+                    d_edges[b, e] += d_rise - d_slope
+                    d_edges[b, e + 1] += d_slope
+                    d_points[b, origins[b, last - k]] += d_slope * ramp[2, b, e] - d_rise * ramp[0, b, e]
+                    d_points[b, origins[b, last]] -= d_slope * ramp[2, b, e] + d_rise * ramp[1, b, e]
 
 
 @kernel
 def moments(shapes: ndarray, data: ndarray, first: ndarray, size: int) -> ndarray:
     """∫ f N for each column of data and each basis function, [batch, column, size]."""
-    result = np.zeros((len(data), data.shape[2], size))
-    for b, e, j, m in np.ndindex(data.shape):
-        for i in range(shapes.shape[4]):
-            result[b, j, first[b, e] + i] += data[b, e, j, m] * shapes[b, 0, e, m, i]
+    result = np.zeros((len(first), len(data), size))
+    for j in range(len(data)):
+        for i in range(shapes.shape[2]):
+            local = np.zeros(first.shape)
+            for m in range(shapes.shape[1]):
+                _add(local, 1.0, data[j, m], shapes[0, m, i])
+            for b in range(len(first)):
+                for e in range(first.shape[1]):
+                    result[b, j, first[b, e] + i] += local[b, e]
     return result
 
 
 @kernel
 def moments_adjoint(
-    shapes: ndarray, data: ndarray, first: ndarray, size: int, seed: ndarray, d_shapes: ndarray, d_data: ndarray
+    shapes: ndarray, data: ndarray, first: ndarray, seed: ndarray, d_shapes: ndarray, d_data: ndarray
 ) -> None:
-    for b, e, j, m in np.ndindex(data.shape):
-        for i in range(shapes.shape[4]):
-            d_data[b, e, j, m] += seed[b, j, first[b, e] + i] * shapes[b, 0, e, m, i]
-            d_shapes[b, 0, e, m, i] += seed[b, j, first[b, e] + i] * data[b, e, j, m]
+    local = np.zeros(first.shape)
+    for j in range(len(data)):
+        for i in range(shapes.shape[2]):
+            for b in range(len(first)):
+                for e in range(first.shape[1]):
+                    local[b, e] = seed[b, j, first[b, e] + i]
+            for m in range(shapes.shape[1]):
+                _add(d_data[j, m], 1.0, local, shapes[0, m, i])
+                _add(d_shapes[0, m, i], 1.0, local, data[j, m])
 
 
 @kernel
 def bands(shapes: ndarray, factors: ndarray, orders: ndarray, first: ndarray, size: int) -> ndarray:
     """∫ factor ∂^test Nᵢ ∂^trial Nⱼ for each term, [batch, term, size, 2 degree + 1]."""
-    k = shapes.shape[4]
-    result = np.zeros((len(shapes), len(orders), size, 2 * k - 1))
-    for b, t, e in np.ndindex(factors.shape):
-        for m in range(k - max(orders[t, 0], orders[t, 1]) if factors[b, t, e] else 0):
-            for i in range(k):
-                test = factors[b, t, e] * shapes[b, orders[t, 0], e, m, i]
-                for j in range(k):
-                    result[b, t, first[b, e] + i, k - 1 + j - i] += test * shapes[b, orders[t, 1], e, m, j]
+    k = shapes.shape[1]
+    result = np.zeros((len(first), len(orders), size, 2 * k - 1))
+    for t, i, j in np.ndindex(len(orders), k, k):
+        local, test, trial = np.zeros(first.shape), orders[t, 0], orders[t, 1]
+        for m in range(k - max(test, trial)):
+            _add(local, 1.0, shapes[test, m, i], shapes[trial, m, j])
+        for b in range(len(first)):
+            for e in range(first.shape[1]):
+                result[b, t, first[b, e] + i, k - 1 + j - i] += factors[b, t, e] * local[b, e]
     return result
 
 
 @kernel
 def bands_adjoint(
-    shapes: ndarray, factors: ndarray, orders: ndarray, first: ndarray, size: int, seed: ndarray, d_shapes: ndarray
+    shapes: ndarray, factors: ndarray, orders: ndarray, first: ndarray, seed: ndarray, d_shapes: ndarray
 ) -> None:
-    k = shapes.shape[4]
-    for b, t, e in np.ndindex(factors.shape):
-        for m in range(k - max(orders[t, 0], orders[t, 1]) if factors[b, t, e] else 0):
-            for i in range(k):
-                test, d_test = shapes[b, orders[t, 0], e, m, i], 0.0
-                for j in range(k):
-                    entry = factors[b, t, e] * seed[b, t, first[b, e] + i, k - 1 + j - i]
-                    d_test += entry * shapes[b, orders[t, 1], e, m, j]
-                    d_shapes[b, orders[t, 1], e, m, j] += entry * test
-                d_shapes[b, orders[t, 0], e, m, i] += d_test
+    k, local = shapes.shape[1], np.zeros(first.shape)
+    for t, i, j in np.ndindex(len(orders), k, k):
+        test, trial = orders[t, 0], orders[t, 1]
+        for b in range(len(first)):
+            for e in range(first.shape[1]):
+                local[b, e] = factors[b, t, e] * seed[b, t, first[b, e] + i, k - 1 + j - i]
+        for m in range(k - max(test, trial)):
+            _add(d_shapes[test, m, i], 1.0, local, shapes[trial, m, j])
+            _add(d_shapes[trial, m, j], 1.0, local, shapes[test, m, i])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,19 @@ from ..lifting import lifting
 from ..space import Space, on_axis
 from ..weights import ElementWeights
 from . import faces, line, plane, product
+from .axis import point_axis, spline_axis
 from .bridge import array, run
+from .modes import ModeFactorization
 
 
 @dataclass(frozen=True)
 class Axis:
-    shapes: Tensor  # see `line.basis`
     first: np.ndarray
-    blocks: np.ndarray  # the block of each element, [batch, N]
-    size: int
-    data: Tensor  # see `line.project`: the source's factors, then the Neumann data along this axis
+    shapes: Tensor  # see `line.basis`
+    data: Tensor  # see `projection.project`: the source's factors, then the Neumann data along this axis
     lost: Tensor
+    bands: Tensor
+    moments: Tensor
 
 
 @constant
@@ -39,14 +41,10 @@ def _centres(box: Box) -> dict[str, Tensor]:
     return {name: on_axis(middles[axis], axis, len(middles)) for axis, name in enumerate(box.names)}
 
 
-def _shapes(space: Space, axis: int, edges: Tensor, first: np.ndarray, modes: int) -> Tensor:
-    knots = space.knots[axis]
-    fixed = array(knots.origins), first, space.degree, line.legendre_tables(modes)[0]
-    return run(line.basis, line.basis_adjoint, [knots.breakpoints, edges], *fixed)
-
-
 class CompiledSystem:
     """Stands in for `assembly.System` and its operator."""
+
+    modes = ModeFactorization
 
     def __init__(self, space: Space) -> None:
         self.space, self.operator, form = space, self, space.form
@@ -54,13 +52,15 @@ class CompiledSystem:
         assert form.data_terms is not None and form.separated is not None
         self.separated, self.count = form.separated, len(form.data_terms[0])
         self.sides = [[c.side for c in form.neumann if c.side.axis == axis] for axis in range(2)]
-        self.axes = [self._axis(axis) for axis in range(2)]
         self._orders = np.array([[_pair(test), _pair(trial)] for test, trial, _ in self.separated.weak])
-        self._bands = [
-            run(line.bands, line.bands_adjoint, [a.shapes], self.factors(self.separated.weak, index),
-                self._orders[:, :, index].copy(), a.first, a.size)
-            for index, a in enumerate(self.axes)
-        ]  # fmt: skip
+        self._blocks = (
+            [  # the block of each element, [batch, N]
+                (np.arange(count)[:, None] >= marks.numpy()[:, None, 1:-1]).sum(-1)
+                for count, marks in zip(space.elements, space.marks)
+            ]
+            + [np.zeros((space.batch, 1), int)]
+        )
+        self.axes = [self._axis(axis) for axis in range(2)]
         self.load, self.lifting = self._load(), lifting(space)
 
     def _axis(self, axis: int) -> Axis:
@@ -68,17 +68,11 @@ class CompiledSystem:
         assert form.data_terms is not None
         columns = [(*term, S.One)[axis] for term in form.data_terms[0]]
         columns += [form.on_side(c) for c in form.neumann if c.side.axis != axis]
+        terms = self.factors(self.separated.weak, axis), self._orders[:, :, axis].copy()
         if axis == space.dimension:
-            unit, zeros = np.zeros((space.batch, 3, 1, 1, 1)), np.zeros((space.batch, 1), int)
-            unit[:, 0] = 1
-            lost = torch.from_numpy(np.zeros((space.batch, 1, len(columns), len(columns))))
-            data = torch.from_numpy(self._table(space.scope, columns, (1,)).reshape(space.batch, 1, -1, 1))
-            return Axis(torch.from_numpy(unit), zeros, zeros, 1, data, lost)
+            return Axis(self._blocks[axis], *point_axis(self._table(space.scope, columns, (1,)), terms[0]))
         knots = space.knots[axis]
-        first = array(knots.first)
-        blocks = (np.arange(knots.elements)[:, None] >= space.marks[axis].numpy()[:, None, 1:-1]).sum(-1)
-        shapes = _shapes(space, axis, knots.breakpoints, first, space.degree + 1)
-        return Axis(shapes, first, blocks, knots.size, *self._projected(axis, columns))
+        return Axis(array(knots.first), *spline_axis(knots, *self._sampled(axis, columns), *terms))
 
     def _table(self, scope: Scope, formulas: Sequence[Expr], shape: Sequence[int]) -> np.ndarray:
         """[batch, formulas, *shape]"""
@@ -92,31 +86,18 @@ class CompiledSystem:
         shape = [count if a == axis else 1 for a in range(self.space.dimension)]
         return self._table(scope, formulas, shape).reshape(self.space.batch, len(formulas), count)
 
-    def _projected(self, axis: int, columns: Sequence[Expr]) -> tuple[Tensor, Tensor]:
-        space, knots, name = self.space, self.space.knots[axis], self.space.problem.box.names[axis]
-        points = array(knots.breakpoints)
-        with torch.no_grad():
-            rule = resolving_rule(space, axis, space.cases.survey)
-            shape = rule.x.shape
-            owners = np.arange(knots.elements) if rule.element is None else rule.element.numpy()[:, None]
-            local, weight, element = (
-                np.broadcast_to(part, shape).reshape(space.batch, -1).copy()
-                for part in (rule.local.detach().numpy(), rule.weight.numpy(), owners)
-            )
+    @torch.no_grad()
+    def _sampled(self, axis: int, columns: Sequence[Expr]) -> tuple[Rule, np.ndarray]:
+        """A rule for the data, and the data at its points and then at the breakpoints."""
+        space, name = self.space, self.space.problem.box.names[axis]
+        rule, points = resolving_rule(space, axis, space.cases.survey), space.knots[axis].breakpoints
 
-            def with_breakpoints(part: Tensor, tail: np.ndarray) -> Tensor:
-                joined = np.concatenate([part.numpy().reshape(space.batch, -1), tail], 1)
-                return on_axis(torch.from_numpy(joined), axis, space.dimension)
+        def joined(part: Tensor, tail: Tensor) -> Tensor:
+            return on_axis(torch.cat([part.flatten(1), tail], 1), axis, space.dimension)
 
-            lost = {name: lambda: with_breakpoints(rule.lost, 0 * points)}
-            scope = Scope(
-                space.parameters | {name: lambda: with_breakpoints(rule.x, points)}, space.device, lost, space.scope
-            )
-            values = self._along(scope, columns, axis, local.shape[1] + points.shape[1])
-        kept, remainders = line.project(points, values, local, weight, element, space.degree + 1)
-        # At a singular end the data are infinite; that breakpoint is fixed, so its gradient is dropped.
-        fixed = values[:, :, local.shape[1] :].copy(), kept, line.legendre_tables(space.degree + 1)[1]
-        return run(lambda *_: (kept, remainders), line.project_adjoint, [knots.breakpoints], *fixed)
+        x, lost = joined(rule.x, points), {name: cache(lambda: joined(rule.lost, torch.zeros_like(points)))}
+        scope = Scope(space.parameters | {name: x}, space.device, lost, space.scope)
+        return rule, self._along(scope, columns, axis, x.shape[1 + axis])
 
     def factors(self, terms: Sequence[Any], axis: int) -> np.ndarray:
         """The factor of each term along an axis, on each element: [batch, terms, N]."""
@@ -124,24 +105,24 @@ class CompiledSystem:
             return np.ones((self.space.batch, len(terms), 1))
         count = self.space.problem.box.active.shape[axis]
         table = self._along(self._scope, [term[-1][axis] for term in terms], axis, count)
-        return np.take_along_axis(table, self.axes[axis].blocks[:, None], 2)
+        return _by_block(table, self._blocks[axis], 2)
 
     def by_element(self, formula: Expr) -> np.ndarray:
         """A formula that is constant in each block: [batch, N₁, N₂]."""
         active = self.space.problem.box.active
         table = self._table(self._scope, [formula], active.shape).reshape(self.space.batch, len(active), -1)
-        x, y = self.axes
-        return table[np.arange(len(table))[:, None, None], x.blocks[:, :, None], y.blocks[:, None]]
+        return _by_block(_by_block(table, self._blocks[0], 1), self._blocks[1], 2)
 
     def _load(self) -> Tensor:
         """Σ over the source's terms and the faces of (moments along x) ⊗ (moments along y)."""
         parts = []
         for index, axis in enumerate(self.axes):
-            moments = run(line.moments, line.moments_adjoint, [axis.shapes, axis.data], axis.first, axis.size)
+            moments, size = axis.moments, axis.moments.shape[2]
             if sides := self.sides[index]:
                 marks = self.space.marks[index].numpy()[:, [side.index for side in sides]]
-                rows = np.take_along_axis(np.pad(axis.first, ((0, 0), (0, 1)), constant_values=axis.size - 1), marks, 1)
-                units = torch.from_numpy((rows[..., None] == np.arange(axis.size)).astype(float))
+                starts = np.hstack([axis.first, np.full((len(marks), 1), size - 1)])
+                rows = starts[np.arange(len(marks))[:, None], marks]
+                units = torch.from_numpy((rows[..., None] == np.arange(size)).astype(float))
                 # Both axes list the source, then the faces across x, then those across y.
                 moments = torch.cat(
                     [moments, units] if index else [moments[:, : self.count], units, moments[:, self.count :]], 1
@@ -156,13 +137,13 @@ class CompiledSystem:
 
     @property
     def bands(self) -> list[Tensor]:
-        return self._bands[: self.space.dimension]
+        return [axis.bands for axis in self.axes[: self.space.dimension]]
 
     def stencil(self) -> Tensor:
         return kronecker_stencil(self.bands)
 
     def apply(self, coefficients: Tensor) -> Tensor:
-        inputs = [*self._bands, self._planar(coefficients)]
+        inputs = [*(axis.bands for axis in self.axes), self._planar(coefficients)]
         return run(product.apply, product.apply_adjoint, inputs, self._orders[:, 1].copy()).view(coefficients.shape)
 
     careful_apply = apply
@@ -175,15 +156,8 @@ class CompiledSystem:
         space, form, (x, y), u = self.space, self.space.form, self.axes, self._planar(coefficients)
         strong = self.separated.strong
         terms = np.array([(0, *_pair(orders)) for orders, _ in strong])
-        fixed = (
-            terms,
-            x.first[:, None].copy(),
-            y.first[:, None].copy(),
-            self.factors(strong, 0),
-            self.factors(strong, 1),
-            self.count,
-        )
-        inputs = [u[:, None], x.shapes[:, None], y.shapes[:, None], x.data, y.data]
+        fixed = terms, x.first[None], y.first[None], self.factors(strong, 0), self.factors(strong, 1), self.count
+        inputs = [u[None], x.shapes[None], y.shapes[None], x.data, y.data]
         total = run(plane.squares, plane.squares_adjoint, inputs, *fixed)
         if self.count and not form.constant_data:
             total = total + run(
@@ -220,12 +194,13 @@ class CompiledSystem:
             if index < space.dimension:
                 edges, knots = space.knots[index].breakpoints, coarse.knots[index]
                 first = array(knots.first.gather(1, knots.locate(edges[:, :-1])))
-                theirs = _shapes(coarse, index, edges, first, space.degree + 1)
-            shapes.append(torch.stack([axis.shapes, theirs], 1))
-            firsts.append(np.stack([axis.first, first], 1))
+                fixed = array(knots.origins), first, coarse.degree, line.legendre_tables(space.degree + 1)[0]
+                theirs = run(line.basis, line.basis_adjoint, [knots.breakpoints, edges], *fixed)
+            shapes.append(torch.stack([axis.shapes, theirs]))
+            firsts.append(np.stack([axis.first, first]))
         padded = torch.nn.functional.pad(-other, (0, u.shape[2] - other.shape[2], 0, u.shape[1] - other.shape[1]))
-        inputs = [torch.stack([u, padded], 1), *shapes, *(axis.data.detach() for axis in self.axes)]
-        ones = [np.ones(first.shape) for first in firsts]
+        inputs = [torch.stack([u, padded]), *shapes, *(axis.data.detach() for axis in self.axes)]
+        ones = [np.ones((space.batch, *first.shape[::2])) for first in firsts]
         weight, parts, size = self.by_element(space.form.norm[0, 0]), [], np.zeros(space.batch)
         for index in range(space.dimension):
             terms = np.array([(spline, *_pair(space.form.orders(index))) for spline in (0, 1)])
@@ -234,6 +209,13 @@ class CompiledSystem:
         return (torch.stack(parts) * torch.from_numpy(weight)).view(-1, space.batch, *space.elements), torch.from_numpy(
             size
         )
+
+
+def _by_block(table: np.ndarray, blocks: np.ndarray, dim: int) -> np.ndarray:
+    """A table [batch, any, any] over the blocks along `dim`, spread over the elements."""
+    if table.shape[dim] == 1:
+        return table.repeat(blocks.shape[1], dim)
+    return np.take_along_axis(table, np.expand_dims(blocks, 3 - dim), dim)
 
 
 def _pair(orders: tuple[int, ...]) -> tuple[int, ...]:
