@@ -15,7 +15,7 @@ from .assembly import AnySystem
 from .mesh import require_memory
 
 ACCURATE = 1e-8  # the relative size of a refinement step below which a solution is accepted
-FEW_UNKNOWNS = 200  # below this, the band factorization is the cheaper one
+FEW_UNKNOWNS = 100  # below this, the band factorization is the cheaper one
 MOST_REFINEMENTS = 8
 RESONANCE = 500  # the amplification, about 1 / (relative distance to an eigenvalue), that gets a warning
 

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,11 @@ def _openblas() -> ThreadpoolController:
     return ThreadpoolController().select(internal_api="openblas")
 
 
+def one_blas_thread() -> AbstractContextManager:
+    """OpenBLAS's own threads would fight torch's, which is several times slower than one thread."""
+    return _openblas().limit(limits=1)
+
+
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
@@ -63,8 +69,7 @@ def _each(work: Callable[[int], None], count: int, threaded: bool = False) -> No
         for job in jobs:
             work(job)
 
-    # OpenBLAS's own threads would fight torch's, which is several times slower than one thread.
-    with _openblas().limit(limits=1):
+    with one_blas_thread():
         helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(count, torch.get_num_threads()) - 1)]
         drain()
         for helper in helpers:

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...linalg.lapack import one_blas_thread
+
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
@@ -19,6 +21,14 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 inlined = numba.njit(inline="always", **OPTIONS)
+
+
+def one_blas_thread_in(function: Callable[..., Any]) -> Any:
+    def limited(*arguments: Any) -> Any:
+        with one_blas_thread():
+            return function(*arguments)
+
+    return limited
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -6,7 +6,7 @@ A field's modes on a strip of elements along y are a small matrix product, which
 import numpy as np
 from numpy import ndarray
 
-from .bridge import inlined, kernel
+from .bridge import inlined, kernel, one_blas_thread_in
 
 
 @kernel
@@ -51,6 +51,7 @@ def _strip(left: ndarray, rows: ndarray, index: ndarray, e: int, picked: ndarray
     np.dot(left[e], picked, field)
 
 
+@one_blas_thread_in
 @kernel
 def squares(
     u: ndarray, x: ndarray, y: ndarray, data_x: ndarray, data_y: ndarray, terms: ndarray,
@@ -75,6 +76,7 @@ def squares(
     return result
 
 
+@one_blas_thread_in
 @kernel
 def squares_adjoint(
     u: ndarray, x: ndarray, y: ndarray, data_x: ndarray, data_y: ndarray, terms: ndarray,
@@ -120,29 +122,3 @@ def squares_adjoint(
                 d_data_y[j, m, b, f] += d_rows[len(terms) * size + j, m * elements + f]
             for m, e in np.ndindex(modes, strips):
                 d_data_x[j, m, b, e] += d_left[e, m, len(terms) * modes + j]
-
-
-def _grams(data: ndarray, lost: ndarray, count: int) -> tuple[ndarray, ndarray]:
-    """[batch, count², element] for the projections, and for the remainders."""
-    parts = np.einsum("jmbe,kmbe->jkbe", data[:count], data[:count]), lost[:count, :count]
-    kept, rest = (part.reshape(count**2, *data.shape[2:]).swapaxes(0, 1) for part in parts)
-    return kept, rest
-
-
-def oscillation(data_x: ndarray, data_y: ndarray, lost_x: ndarray, lost_y: ndarray, count: int) -> ndarray:
-    """‖f - Πf‖² on each element, for the source in the first `count` columns; see `galerkin.data`."""
-    (kept_x, rest_x), (kept_y, rest_y) = _grams(data_x, lost_x, count), _grams(data_y, lost_y, count)
-    return np.maximum(np.hstack([rest_x, kept_x]).swapaxes(1, 2) @ np.hstack([kept_y + rest_y, rest_y]), 0)
-
-
-def oscillation_adjoint(
-    data_x: ndarray, data_y: ndarray, lost_x: ndarray, lost_y: ndarray, count: int, seed: ndarray,
-    d_data_x: ndarray, d_data_y: ndarray, d_lost_x: ndarray, d_lost_y: ndarray,
-) -> None:  # fmt: skip
-    for data, other, weights, d_data, d_lost in (
-        (data_x, _grams(data_y, lost_y, count), seed.swapaxes(1, 2), d_data_x, d_lost_x),
-        (data_y, _grams(data_x, lost_x, count), seed, d_data_y, d_lost_y),
-    ):
-        kept, rest = (np.hstack(other) @ weights).swapaxes(0, 1).reshape(2, count, count, *data.shape[2:])
-        d_lost[:count, :count] = kept + rest
-        d_data[:count] = 2 * np.einsum("jkbe,kmbe->jmbe", rest, data[:count])

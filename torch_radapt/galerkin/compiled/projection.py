@@ -89,3 +89,33 @@ def project_adjoint(
                     total[e] += d_lost[j, k, b, e] * rest[j, e] * rest[k, e]
         for e in range(count):
             d_points[b, e + end] += total[e] if end else -total[e]
+
+
+def _grams(data: ndarray, lost: ndarray, count: int) -> ndarray:
+    """[2, count, count, batch, element]: ∫ of the products of whole factors, and of their remainders."""
+    rest = lost[:count, :count]
+    return np.stack([np.einsum("jmbe,kmbe->jkbe", data[:count], data[:count]) + rest, rest])
+
+
+def _by_case(grams: ndarray) -> ndarray:
+    return grams.reshape(-1, *grams.shape[3:]).swapaxes(0, 1)
+
+
+def oscillation(data_x: ndarray, data_y: ndarray, lost_x: ndarray, lost_y: ndarray, count: int) -> ndarray:
+    """‖f - Πf‖² on each element, for the source in the first `count` columns."""
+    whole, rest = _grams(data_x, lost_x, count)
+    left, right = _by_case(np.stack([rest, whole - rest])), _by_case(_grams(data_y, lost_y, count))
+    return np.maximum(left.swapaxes(1, 2) @ right, 0)
+
+
+def oscillation_adjoint(
+    data_x: ndarray, data_y: ndarray, lost_x: ndarray, lost_y: ndarray, count: int, seed: ndarray,
+    d_data_x: ndarray, d_data_y: ndarray, d_lost_x: ndarray, d_lost_y: ndarray,
+) -> None:  # fmt: skip
+    for data, other, weights, d_data, d_lost in (
+        (data_x, _grams(data_y, lost_y, count), seed.swapaxes(1, 2), d_data_x, d_lost_x),
+        (data_y, _grams(data_x, lost_x, count), seed, d_data_y, d_lost_y),
+    ):
+        whole, rest = (_by_case(other) @ weights).swapaxes(0, 1).copy().reshape(2, count, count, *data.shape[2:])
+        d_lost[:count, :count] = whole
+        d_data[:count] = 2 * np.einsum("jkbe,kmbe->jmbe", rest, data[:count])

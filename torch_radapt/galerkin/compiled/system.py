@@ -23,6 +23,7 @@ from . import faces, line, plane, product
 from .axis import point_axis, spline_axis
 from .bridge import array, run
 from .modes import ModeFactorization
+from .projection import oscillation, oscillation_adjoint
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,9 @@ class CompiledSystem:
         self.separated, self.count = form.separated, len(form.data_terms[0])
         self.sides = [[c.side for c in form.neumann if c.side.axis == axis] for axis in range(2)]
         self._orders = np.array([[_pair(test), _pair(trial)] for test, trial, _ in self.separated.weak])
-        self._blocks = (
-            [  # the block of each element, [batch, N]
-                (np.arange(count)[:, None] >= marks.numpy()[:, None, 1:-1]).sum(-1)
-                for count, marks in zip(space.elements, space.marks)
-            ]
-            + [np.zeros((space.batch, 1), int)]
-        )
+        self._blocks = [np.zeros((space.batch, 1), int)] * 2  # the block of each element, [batch, N]
+        for axis, marks in enumerate(space.marks):
+            self._blocks[axis] = (np.arange(space.elements[axis])[:, None] >= marks.numpy()[:, None, 1:-1]).sum(-1)
         self.axes = [self._axis(axis) for axis in range(2)]
         self.load, self.lifting = self._load(), lifting(space)
 
@@ -89,14 +86,14 @@ class CompiledSystem:
     @torch.no_grad()
     def _sampled(self, axis: int, columns: Sequence[Expr]) -> tuple[Rule, np.ndarray]:
         """A rule for the data, and the data at its points and then at the breakpoints."""
-        space, name = self.space, self.space.problem.box.names[axis]
-        rule, points = resolving_rule(space, axis, space.cases.survey), space.knots[axis].breakpoints
+        space, name, survey = self.space, self.space.problem.box.names[axis], self.space.cases.survey
+        rule, points = resolving_rule(space, axis, survey), space.knots[axis].breakpoints
 
         def joined(part: Tensor, tail: Tensor) -> Tensor:
             return on_axis(torch.cat([part.flatten(1), tail], 1), axis, space.dimension)
 
         x, lost = joined(rule.x, points), {name: cache(lambda: joined(rule.lost, torch.zeros_like(points)))}
-        scope = Scope(space.parameters | {name: x}, space.device, lost, space.scope)
+        scope = Scope(space.parameters | {name: x}, space.device, lost if survey.singular[axis] else None, space.scope)
         return rule, self._along(scope, columns, axis, x.shape[1 + axis])
 
     def factors(self, terms: Sequence[Any], axis: int) -> np.ndarray:
@@ -160,9 +157,7 @@ class CompiledSystem:
         inputs = [u[None], x.shapes[None], y.shapes[None], x.data, y.data]
         total = run(plane.squares, plane.squares_adjoint, inputs, *fixed)
         if self.count and not form.constant_data:
-            total = total + run(
-                plane.oscillation, plane.oscillation_adjoint, [x.data, y.data, x.lost, y.lost], self.count
-            )
+            total = total + run(oscillation, oscillation_adjoint, [x.data, y.data, x.lost, y.lost], self.count)
         total = self._add_faces(total * self._planar(ElementWeights(space, weighted).squared_rho()), u, weighted)
         return total if space.dimension == 2 else total[..., 0]
 
