@@ -38,9 +38,7 @@ class MeshLearner(lightning.LightningModule):
         self.options = self.model.settings.training
         self.schedule = Schedule(self.options, self.model.problem.dimension)
         names = [f"{split}/{name}" for split in ("train", "val", "test") for name in ("loss", "residual_loss")]
-        self.means = nn.ModuleDict(
-            {name: MeanMetric(nan_strategy="disable").set_dtype(torch.float64) for name in names}
-        )
+        self.means = nn.ModuleDict({name: MeanMetric(nan_strategy="disable") for name in names})
         self._best = self._weights()
         self._cases: dict[str, Cases] = {}
         self._uniform: dict[tuple[str, int], Tensor] = {}
@@ -112,6 +110,8 @@ class MeshLearner(lightning.LightningModule):
         for name, values in (("loss", loss), ("residual_loss", residual)):
             if values is not None:
                 mean = cast(MeanMetric, self.means[f"{batch.split}/{name}"])
+                if mean.dtype != torch.float64:  # every move to a device resets it
+                    mean.set_dtype(torch.float64)
                 mean.update(values if batch.weight else values[:0])
 
     def _report(self, split: str) -> dict[str, float]:
