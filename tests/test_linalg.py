@@ -1,9 +1,12 @@
+import numpy as np
 import pytest
 import torch
 
 from torch_radapt import SolveError
+from torch_radapt.galerkin.compiled.modes import ModeFactorization
 from torch_radapt.linalg import FactorizedSolve, blocks
 from torch_radapt.linalg.blocks import BlockFactorization
+from torch_radapt.linalg.diagonalized import BandModes
 from torch_radapt.linalg.lapack import BandFactorization
 from torch_radapt.linalg.pattern import stencil_pattern
 from torch_radapt.linalg.stencil import from_bands, to_bands
@@ -57,3 +60,14 @@ def test_an_exactly_singular_matrix_is_an_error():
 def test_bands_round_trip():
     matrices = band_matrices("general", 3)
     assert from_bands(to_bands(matrices, 3)).equal(matrices)
+
+
+@pytest.mark.parametrize("factorization", [BandModes, ModeFactorization])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_mode_systems_against_dense_solves(factorization, transpose):
+    weights, bands, right = (torch.rand(shape, dtype=torch.float64) for shape in ((2, 3, 4), (2, 3, 9, 5), (2, 9, 4)))
+    bands[..., 2] += 4
+    matrices = np.einsum("btm,btij->bmij", weights, from_bands(bands))[..., 1:-1, 1:-1]
+    expected = np.linalg.solve(matrices.swapaxes(2, 3) if transpose else matrices, right.mT[..., 1:-1, None])
+    found = factorization(weights, bands, slice(1, 8), False).solve(right, transpose)
+    np.testing.assert_allclose(found.mT, np.pad(expected[..., 0], ((0, 0), (0, 0), (1, 1))), atol=1e-13)

@@ -21,10 +21,8 @@ def spline_axis(
     local, weight = (array(part.expand_as(rule.x)).reshape(len(points), -1) for part in (rule.local, rule.weight))
     element = np.tile(np.arange(knots.elements), (len(points), 1)) if rule.element is None else array(rule.element)
     shapes, (data, lost) = line.basis(*spline), project(points, values, local, weight, element, modes)
-    bands, moments = (
-        line.bands(shapes, factors, orders, first, knots.size),
-        line.moments(shapes, data, first, knots.size),
-    )
+    bands = line.bands(shapes, factors, orders, first, knots.size)
+    moments = line.moments(shapes, data, first, knots.size)
     # At a singular end the data are infinite; that breakpoint is fixed, so its gradient is dropped.
     at_points = values[:, :, local.shape[1] :].copy()
 
