@@ -61,10 +61,10 @@ class Batches:
         return math.ceil(self.count / self.options.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
+        """A generator, since on resuming Lightning restores the epoch only after it has made the iterator."""
         trainer = self.data.trainer
-        if trainer is None:
-            return self.of_epoch(0)
-        return self.of_epoch(trainer.current_epoch, trainer.global_rank, trainer.world_size)
+        place = (trainer.current_epoch, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
+        yield from self.of_epoch(*place)
 
     def of_epoch(self, epoch: int, rank: int = 0, world: int = 1) -> Iterator[Batch]:
         rows = np.arange(len(self.table))
