@@ -198,7 +198,7 @@ def scaling(device):
                 taken, peak, added = process.submit(_alone, family, elements, device).result()
             target = f"under 2 GB: {verdict(peak < 2)}" if elements == 256 else ""
             rows.append([family, elements, f"{taken:.0f}", f"{peak:.2f}", f"{1e3 * added:.0f}", target])
-    print(markdown(["one case", "N", "ms", "peak GB", "MB above N = 4", "target"], rows))
+    print(markdown(["one case", "N", "ms", "peak GB", "MB above N = 4", "target"], rows) + "\n", flush=True)
 
 
 def main():
@@ -213,6 +213,8 @@ def main():
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
     parser.add_argument("--only", nargs="+", choices=[*parts, "scaling"], default=[*parts, "scaling"])
     flags, rows = parser.parse_args(), []
+    if "scaling" in flags.only:  # first, since a new process inherits the peak memory of its parent
+        scaling(flags.device)
     for name in (name for name in parts if name in flags.only):
         if name in ("jax", "nutils") and not importlib.util.find_spec(name):
             print(f"{name} is not installed, and is left out: pip install '.[benchmark]'")
@@ -222,9 +224,7 @@ def main():
             met = ratio <= target if kind == "at most" else ratio >= target
             rows.append([label, f"{ours:.0f}", f"{theirs:.0f}", f"{ratio:.2f}", f"{kind} {target}", verdict(met)])
     if rows:
-        print(markdown(["against", "ours, ms", "other, ms", "ratio", "target", ""], rows) + "\n", flush=True)
-    if "scaling" in flags.only:
-        scaling(flags.device)
+        print(markdown(["against", "ours, ms", "other, ms", "ratio", "target", ""], rows))
 
 
 if __name__ == "__main__":
