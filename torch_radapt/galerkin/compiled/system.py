@@ -54,9 +54,7 @@ class CompiledSystem:
         self.separated, self.count = form.separated, len(form.data_terms[0])
         self.sides = [[c.side for c in form.neumann if c.side.axis == axis] for axis in range(2)]
         self._orders = np.array([[_pair(test), _pair(trial)] for test, trial, _ in self.separated.weak])
-        self._blocks = [np.zeros((space.batch, 1), int)] * 2  # the block of each element, [batch, N]
-        for axis, marks in enumerate(space.marks):
-            self._blocks[axis] = (np.arange(space.elements[axis])[:, None] >= marks.numpy()[:, None, 1:-1]).sum(-1)
+        self._blocks = [*map(array, space.blocks), np.zeros((space.batch, 1), int)]  # the last is for 1D
         self.axes = [self._axis(axis) for axis in range(2)]
         self.load, self.lifting = self._load(), lifting(space)
 
