@@ -63,7 +63,7 @@ def race(*sides, rounds=15):
 def bare_factorizations(step):
     """16 LAPACK factorizations of a band with the step's number of unknowns and bandwidth, on one thread."""
     step()
-    free = step.solution.space.masks[0, 0].cpu()
+    free = step.solution.space.numbering.free[0].cpu()
     pattern = stencil_pattern(tuple(free.shape), DEGREE, free.numpy().tobytes(), free.device)[0]
     width, symmetric = pattern.bandwidth, step.problem.form.symmetric
     band = np.asfortranarray(np.random.RandomState(0).rand(width + 1 if symmetric else 3 * width + 1, pattern.size))
@@ -120,7 +120,7 @@ def against_separable(device):
         variants = [f"({statement.get('diffusion', 1)}) * {factor}" for factor in ("(2 + sin(x*y))", "(2 + sin(x)*y)")]
         source = {"source": statement.get("source", "sin(3*x)*cos(2*y)"), "exact": None, "reference": None}
         general, separable = (Step(statement | source | {"diffusion": variant}, 32, device) for variant in variants)
-        assert general.problem.form.separated is None and separable.problem.form.separated is not None
+        assert general.problem.form.separable is None and separable.problem.form.separable is not None
         times = race(general, separable, Step(family, 32, device), rounds=5)
         yield f"not separable, to variable but separable: {family}", times[0], times[1], "at most", 3
         yield f"not separable, to the family itself: {family}", times[0], times[2], "at most", 3

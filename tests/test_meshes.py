@@ -27,7 +27,12 @@ def test_any_weights_give_an_admissible_mesh_with_the_uniform_ones_unknowns(fami
         assert points.shape == (4, elements + 1) and (points.diff() > 0).all()
         assert all((points == line).sum(1).eq(1).all() for line in lines)
     space = ra.galerkin.Space(ra.problems.Cases.of(problem, some_cases(problem, 4)), mesh, 3)
-    assert space.masks[0].flatten(1).sum(1).eq(ra.solve(problem, some_cases(problem), elements=elements).unknowns).all()
+    assert (
+        space.numbering.free.flatten(1)
+        .sum(1)
+        .eq(ra.solve(problem, some_cases(problem), elements=elements).unknowns)
+        .all()
+    )
 
 
 @pytest.mark.parametrize("kind", [SpatialDensity, ElementDensity])

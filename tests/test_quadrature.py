@@ -58,7 +58,9 @@ def test_an_undefined_branch_does_not_spoil_gradients():
 def test_the_source_of_a_harmonic_function_is_zero_and_not_noise():
     problem = ra.Problem(domain=SQUARE, exact="(x**2 + y**2)**(1/3) * sin(2*atan2(y, x)/3)")
     solution = ra.solve(problem, degree=2, elements=8)
-    assert problem.form.source == 0 and solution.estimated_error.item() == pytest.approx(solution.error.item(), rel=0.1)
+    assert problem.form.source == [0] and solution.estimated_error.item() == pytest.approx(
+        solution.error.item(), rel=0.1
+    )
 
 
 @pytest.mark.parametrize(

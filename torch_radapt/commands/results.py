@@ -13,7 +13,7 @@ from jsonargparse import ArgumentParser
 
 from ..errors import InputError, require_known, warn
 from ..galerkin import Solution
-from ..galerkin.mesh import cases_at_a_time
+from ..galerkin.memory import cases_at_a_time
 from ..output.sampling import Case
 from ..problems import Cases, Problem
 from ..problems.table import NUMBER, Table, read_table

@@ -5,60 +5,142 @@ from the exact one, the distance lies between 1 - r and 1 + r times the true err
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import SolveError
+from ..problems.outputs import Output
+from ..problems.symbolic import State
 from .assembly import Assembly
-from .mesh import memory_needed
-from .norms import relative
+from .interpolation import Interpolation
+from .memory import memory_needed
+from .mesh import as_tensor, uniform_breakpoints
+from .norms import relative, yardstick
+from .outputs import output_values, place_of
 from .solver import solve_system
 from .space import Space
+from .system import System
 
 LAYER_RATIO = 0.15
 BUDGET = 1.5e9  # bytes for one case, above which the estimate takes a leaner space
 
 
-@dataclass(frozen=True)
-class Distance:
-    space: Space  # the richer one
-    parts: Tensor  # see `norms.squared_parts`
-    squared_size: Tensor
-
-    @property
-    def relative(self) -> Tensor:
-        return relative(self.parts.flatten(2).sum((0, 2)), self.squared_size)
-
-
-def distance(
-    space: Space, coefficients: Tensor, assembly: Assembly, halve: bool, layers: int, everywhere: bool = False
-) -> Distance:
+class Enrichment(NamedTuple):
     """Elements are halved if asked, and cut into geometric `layers` where singularities can lie.
 
     Those places are singular ends of the data and, in 2D and 3D, interfaces; or `everywhere`, all block ends.
-    The problem's `features` are added where the mesh is too coarse to see them.
+    A `nested` space keeps the continuity, and so contains the coarse one. A warp needs that: it would learn to
+    make two different spaces agree. Otherwise the continuity rises with the degree, which costs far less.
     """
-    meshes = [_refined(space, axis, halve, layers, _ends(space, axis, everywhere)) for axis in range(space.dimension)]
-    rich = Space(space.cases, meshes, space.degree + 1, space.continuity + 1 if space.continuity else 0)
-    system = assembly(rich)
-    return Distance(rich, *system.distance(solve_system(system)[0], space, coefficients))
+
+    halve: bool
+    layers: int
+    everywhere: bool = False
+    nested: bool = False
+
+    def space(self, coarse: Space) -> Space:
+        """The problem's `features` are added where the mesh is too coarse to see them."""
+        problem, meshes = coarse.problem, []
+        features = problem.layers if coarse.warp else problem.features  # the data's places are not the mesh's
+        for axis in range(coarse.dimension):
+            points = _refined(coarse, axis, self.halve, self.layers, _ends(coarse, axis, self.everywhere))
+            meshes.append(_with_features(points, *features[axis]))
+        raised = coarse.continuity > 0 and not self.nested
+        return coarse.refined(meshes, coarse.degree + 1, coarse.continuity + raised)
+
+    def memory(self, coarse: Space) -> float:
+        """For one case."""
+        sizes = []
+        for axis, (size, lines) in enumerate(zip(coarse.shape, coarse.problem.box.lines)):
+            added = self.layers * len(_ends(coarse, axis, self.everywhere)) + len(lines) - 1
+            sizes.append((1 + self.nested) * ((1 + self.halve) * size + added))
+        return memory_needed(coarse.problem, sizes, coarse.degree + 1, 1, banded=bool(coarse.warp))
+
+
+class Richer(NamedTuple):
+    system: System
+    coefficients: Tensor
+    failed: Tensor | None
+
+    @classmethod
+    def of(
+        cls, coarse: Space, other: Tensor, assembly: Assembly, enrichment: Enrichment, strict: bool = False
+    ) -> "Richer":
+        """The solution on the richer space, where `other` is that on the coarse one."""
+        space, start = enrichment.space(coarse), None
+        if not space.form.linear:
+            with torch.no_grad():
+                interpolation = Interpolation(space)
+                start = interpolation.of(
+                    lambda _: interpolation.grid.on(coarse).evaluate(other, (0,) * space.dimension)
+                )
+        system = assembly(space)
+        coefficients, _, failed = solve_system(system, start, strict)
+        return cls(system, coefficients, failed)
 
 
 @torch.no_grad()
-def estimated_error(space: Space, coefficients: Tensor, assembly: Assembly) -> Tensor:
-    """The relative distance to the richest space within budget, a few cases at a time: [batch]."""
-    blocks = [len(lines) - 1 for lines in space.problem.box.lines]
-    for halve, layers, everywhere in ((True, 3, True), (True, 3, False), (False, 3, False), (False, 0, False)):
-        ends = [len(_ends(space, axis, everywhere)) for axis in range(space.dimension)]
-        sizes = [(1 + halve) * n + layers * e + b for n, e, b in zip(space.shape, ends, blocks)]
-        if (needed := memory_needed(space.problem, sizes, space.degree + 1, 1)) <= BUDGET:
-            break
-    results = []
-    for rows in torch.arange(space.batch, device=space.device).split(max(1, int(BUDGET / 4 / needed))):
-        results.append(distance(space[rows], coefficients[rows], assembly, halve, layers, everywhere).relative)
-    return torch.cat(results)
+def estimate(space: Space, coefficients: Tensor, assembly: Assembly) -> tuple[Tensor, dict[str, Tensor]]:
+    """The relative distance to the richest space within budget, [batch]; and the outputs there.
+
+    A leaner space takes over where the richest cannot be solved, as on a very thin domain.
+    """
+    choices = [(True, 3, True), (True, 3, False), (False, 3, False), (False, 0, False)]
+    options = [Enrichment(*choice) for choice in choices]
+    budget = BUDGET
+    if space.warp:
+        nested = [(True, 2, True), (False, 3, True), (False, 3, False), (False, 0, False)]
+        options, budget = [Enrichment(*choice, nested=True) for choice in nested] + options[-1:], BUDGET / 3
+    options = [option for option in options[:-1] if option.memory(space) <= budget] + options[-1:]
+    for option in options[:-1]:
+        try:
+            return _estimate(space, coefficients, assembly, option, strict=True)
+        except SolveError:
+            continue
+    return _estimate(space, coefficients, assembly, options[-1], strict=False)
+
+
+def _estimate(
+    space: Space, coefficients: Tensor, assembly: Assembly, enrichment: Enrichment, strict: bool
+) -> tuple[Tensor, dict[str, Tensor]]:
+    distances, outputs, count = [], [], max(1, int(BUDGET / 4 / enrichment.memory(space)))
+    for rows in (slice(first, first + count) for first in range(0, space.batch, count)):
+        coarse, own = space[rows], coefficients[rows]
+        system, rich, _ = Richer.of(coarse, own, assembly, enrichment, strict)
+        parts, size = system.distance(rich, coarse, own)
+        distances.append(relative(parts.flatten(2).sum((0, 2)), size + yardstick(coarse, own, size)))
+        outputs.append(output_values(system, rich))
+    return torch.cat(distances), {name: torch.cat([part[name] for part in outputs]) for name in outputs[0]}
+
+
+@torch.no_grad()
+def diverges(space: Space, output: Output) -> Tensor:
+    """Whether an output has no limit, as a stress at a singular corner: [batch].
+
+    Such an output changes more with each geometric layer at the corners, where any other settles.
+    """
+    suspect = torch.zeros(space.batch, dtype=torch.bool, device=space.device)
+    if output.kind == "value" and any(state.directions for state in output.formula.atoms(State)):
+        box = space.problem.box
+        places = zip(place_of(space, output)[: box.spatial], space.lines, box.lengths)
+        suspect = sum(((x - lines).abs() < 1e-7 * length).any(1).long() for x, lines, length in places) >= 2
+    elif output.kind == "flux" and space.form.focus != 1:
+        suspect = ~suspect
+    if not suspect.any():
+        return suspect
+    # On a plain mesh, whose layers are not lost in rounding as those of a learned one may be.
+    counts = [max(4, 2 * len(lines) - 2) for lines in space.problem.box.lines]
+    plain = Space(space.cases.detach(), uniform_breakpoints(space.problem, counts, space.device), 2, trusted=True)
+    other, found = solve_system(Assembly()(plain))[0] if not space.form.linear else plain.zeros(), []
+    for layers in (1, 2, 3, 4) if space.dimension < 3 else (0, 1, 2):
+        system, rich, _ = Richer.of(plain, other, Assembly(), Enrichment(False, layers, everywhere=True))
+        found.append(output_values(system, rich, (output,))[output.name])
+    earlier, later = found[-2] - found[-3], found[-1] - found[-2]
+    growing = (earlier * later > 0) & (later.abs() > 0.9 * earlier.abs()) & (later * found[-1] > 0)
+    return suspect & growing & (later.abs() > 0.02 * found[-1].abs())
 
 
 def _ends(space: Space, axis: int, everywhere: bool) -> list[tuple[int, int]]:
@@ -66,6 +148,8 @@ def _ends(space: Space, axis: int, everywhere: bool) -> list[tuple[int, int]]:
     lines, singular = space.problem.box.lines[axis], space.cases.survey.singular[axis]
     ends = [(i + (direction < 0), direction) for i in range(len(lines) - 1) for direction in (1, -1)]
     inner = range(1, len(lines) - 1) if space.dimension > 1 else ()
+    if axis in space.form.smooth_seams:
+        ends = ends[1:-1]
     return [(i, direction) for i, direction in ends if everywhere or i in inner or (lines[i], direction) in singular]
 
 
@@ -78,18 +162,18 @@ def _refined(space: Space, axis: int, halve: bool, layers: int, ends: Sequence[t
         width = knots.widths.gather(1, space.marks[axis][:, index, None] - int(direction < 0))
         # Layers are less steep where they would be too thin for the spacing of floats, or are left out.
         ratio = (2e-14 * abs(lines[index]) / width.detach()).pow(1 / layers).clamp_min(LAYER_RATIO)
-        if ratio.max() < 0.45:
+        if not lines[index] or ratio.max() < 0.45:
             shares = ratio ** torch.arange(1, layers + 1, device=space.device)
             points.append(lines[index] + direction * width * shares)
-    refined = torch.cat(points, 1).sort().values if len(points) > 1 else points[0]
-    return _with_features(refined, *space.problem.features[axis])
+    return torch.cat(points, 1).sort().values if len(points) > 1 else points[0]
 
 
 def _with_features(points: Tensor, positions: np.ndarray, sizes: np.ndarray) -> Tensor:
     """Add the places around which some case's element is too large, each kept clear of that element's ends."""
     if not len(positions):
         return points
-    places, limits = points.new_tensor(positions).repeat(len(points), 1), points.new_tensor(sizes)
+    places, limits = (as_tensor(tuple(part.tolist()), points.device) for part in (positions, sizes))
+    places = places.repeat(len(points), 1)
     index = torch.searchsorted(points.detach(), places)
     left, right = points.gather(1, index - 1), points.gather(1, index)
     if not (needed := ((right - left) > limits).any(0)).any():

@@ -1,15 +1,15 @@
 """Breakpoints for a problem's box: uniform ones, and checks of given ones."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import psutil
 import torch
 from torch import Tensor
 
+from ..constants import constant
 from ..errors import InputError, require_count
 from ..problems import Problem
+from .memory import require_memory
 
 HIGHEST_DEGREE = 10
 
@@ -49,8 +49,28 @@ def uniform_breakpoints(problem: Problem, counts: Sequence[int], device: torch.d
     return tuple(result)
 
 
-def pinned(breakpoints: Any, name: str, lines: Sequence[float], device: torch.device) -> tuple[Tensor, Tensor]:
-    """Checked breakpoints [batch, N + 1], exact at the ends and interfaces, and the indices of those."""
+@constant
+def as_tensor(values: tuple[float, ...], device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device=device)
+
+
+@constant
+def _ends(elements: int, device: torch.device) -> Tensor:
+    return torch.tensor([[0, elements]], device=device)
+
+
+def marks_of(breakpoints: Tensor, lines: Tensor) -> Tensor:
+    """The indices of the ends and the interfaces, [batch, lines]."""
+    ends = _ends(breakpoints.shape[1] - 1, lines.device).expand(len(breakpoints), -1)
+    if len(lines) == 2:
+        return ends
+    return torch.cat(
+        [ends[:, :1], (breakpoints.detach()[:, None] - lines[1:-1, None]).abs().argmin(-1), ends[:, 1:]], 1
+    )
+
+
+def pinned(breakpoints: Any, name: str, lines: tuple[float, ...], device: torch.device) -> Tensor:
+    """A user's breakpoints as [batch, N + 1], checked, and exact at the ends and interfaces."""
     rounding = torch.finfo(breakpoints.dtype).eps if getattr(breakpoints, "dtype", None) == torch.float32 else 1e-15
     try:
         points = torch.atleast_2d(torch.as_tensor(breakpoints, dtype=torch.float64, device=device))
@@ -58,42 +78,18 @@ def pinned(breakpoints: Any, name: str, lines: Sequence[float], device: torch.de
         raise InputError(f"the breakpoints of {name} must be numbers, shaped [N + 1] or [batch, N + 1]") from None
     if points.ndim != 2 or points.shape[1] < 2:
         raise InputError(f"the breakpoints of {name} must be shaped [N + 1] or [batch, N + 1], with N at least 1")
-    values, fixed = points.detach(), points.new_tensor(lines)
+    values, fixed = points.detach(), as_tensor(lines, device)
     if not values.diff().min() > 0:
         raise InputError(
             f"the breakpoints of {name} must be finite and strictly increasing: sort them, without repeats"
         )
-    marks = values.new_tensor([0, values.shape[1] - 1], dtype=torch.long).expand(len(values), -1)
-    if len(lines) > 2:
-        marks = torch.cat([marks[:, :1], (values[:, None] - fixed[1:-1, None]).abs().argmin(-1), marks[:, 1:]], 1)
+    marks = marks_of(values, fixed)
     tolerance = max(1e-10 * (lines[-1] - lines[0]), 4 * rounding * max(abs(lines[0]), abs(lines[-1])))
     if not (values.gather(1, marks) - fixed).abs().max() <= tolerance:
         inner = f", and hold the interfaces {list(lines[1:-1])}" if len(lines) > 2 else ""
         raise InputError(f"the breakpoints of {name} must run from {lines[0]:g} to {lines[-1]:g}{inner}")
-    return points.scatter(1, marks, fixed.expand(marks.shape)), marks
+    return points.scatter(1, marks, fixed.expand(marks.shape))
 
 
-def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> float:
-    """A rough figure in bytes: the arrays on the quadrature grid, and the band factors."""
-    unknowns, dimension, form = math.prod(sizes), len(sizes), problem.form
-    total = batch * unknowns * ((degree + 2) ** dimension * 12 + (degree + 2) ** 2 * 40 * (dimension == 1))
-    total += batch * sum(size**2 for size in sizes) * (degree + 2) * 8 * (dimension > 1)
-    if banded or form.separated is None or form.separated.stiff is None:
-        band = degree * (unknowns // max(sizes) + 1) * (1 if form.symmetric else 3)
-        total += unknowns * (batch * band + (2 * batch + 6) * (2 * degree + 1) ** dimension)
-    return 8 * total
-
-
-def cases_at_a_time(problem: Problem, elements: int, degree: int) -> int:
-    """A batch size that keeps a solve's memory modest."""
-    sizes = [count + degree for count in element_counts(problem, elements, degree)]
-    return int(min(max(2e8 / memory_needed(problem, sizes, degree, 1), 1), 32))
-
-
-def require_memory(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> None:
-    needed = memory_needed(problem, sizes, degree, batch, banded)
-    if needed > 2**28 and needed > (available := psutil.virtual_memory().available):
-        raise InputError(
-            f"this mesh needs about {min(needed, 1e99) / 1e9:.3g} GB of memory for {batch} case(s), and "
-            f"{available / 1e9:.3g} GB are free: use fewer elements, a lower degree or fewer cases at a time"
-        )
+def check_degree(degree: object) -> int:
+    return require_count("degree", degree, 1, HIGHEST_DEGREE)

@@ -7,29 +7,29 @@ reference's energy is needed, and it is cached on disk.
 import contextlib
 import hashlib
 import json
-import os
-from pathlib import Path
 
+import platformdirs
 import torch
 from torch import Tensor
 
 from ..errors import warn
 from ..problems import Cases
 from ..problems.problem import CALLABLE
-from .assembly import AnySystem, Assembly
-from .norms import gradient, squared_norm
+from .assembly import Assembly
+from .norms import squared_norm
 from .solver import solve_system
 from .space import Space
+from .system import System
 
 # The degree; then the elements of each block graded toward an interface, and toward a wall, with their powers.
 REFERENCE = (5, (40, 6), (14, 3))
 COARSER = (4, (28, 6), (10, 3))  # its distance to the reference is the smallest error that the reference can tell
 
 
-def energy(system: AnySystem, coefficients: Tensor) -> Tensor:
+def energy(system: System, coefficients: Tensor) -> Tensor:
     """From the fields, since UᵀKU loses most of its digits on thin elements."""
     work = (system.load * coefficients).flatten(1).sum(1)
-    return 2 * work - squared_norm(system.grid, gradient(system.grid, coefficients))
+    return 2 * work - squared_norm(system.grid, system.grid.field(coefficients))
 
 
 @torch.no_grad()
@@ -53,7 +53,7 @@ def reference_energy(case: Cases, recipe: tuple = REFERENCE) -> float:
 def _cached_energies(case: Cases) -> list[float]:
     statement = {key: value for key, value in case.problem.stored().items() if key != "name"}
     text = json.dumps([statement, REFERENCE, COARSER, case.table.tolist()])
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_radapt"
+    folder = platformdirs.user_cache_path("torch_radapt")
     path = folder / f"{hashlib.sha256(text.encode()).hexdigest()}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         return [float(json.loads(path.read_text())["energies"][index]) for index in range(2)]
@@ -65,7 +65,7 @@ def _cached_energies(case: Cases) -> list[float]:
     return energies
 
 
-def reference_error(system: AnySystem, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+def reference_error(system: System, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """|u* - u_h|² and |u*|², [batch]."""
     cases = system.space.cases.detach()
     exact, coarser = coefficients.new_tensor([_cached_energies(cases[row : row + 1]) for row in range(len(cases))]).T

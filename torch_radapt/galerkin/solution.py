@@ -1,22 +1,27 @@
 """The Galerkin solution of a batch of cases, and `solve`."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..constants import remembered
 from ..errors import InputError, warn
 from ..problems import Cases, Problem
 from ..problems.cases import At
 from ..problems.checks import describe
+from ..problems.symbolic import State
 from . import enrichment, points
 from .assembly import Assembly
-from .mesh import element_counts, uniform_breakpoints
-from .norms import exact_error, gradient, relative, root, squared_norm
+from .mesh import check_degree, element_counts, uniform_breakpoints
+from .norms import exact_error, relative, root, squared_norm
+from .outputs import output_values
 from .reference import reference_error
 from .solver import check_resonance, solve_system
-from .space import Space, check_degree
+from .space import Space
+from .system import System
 
 ASSEMBLIES = (Assembly(), Assembly(compiled=True))
 TRUSTED = 0.2  # above this estimated error, the richer solution is often no better
@@ -25,20 +30,32 @@ TRUSTED = 0.2  # above this estimated error, the richer solution is often no bet
 class Solution:
     """u_h for each case. What costs more than the solve is computed when first asked for.
 
-    `coefficients` is [batch, n₁, n₂, ...]; with `knots` and `degree` it is what SciPy's splines take.
+    `coefficients` is [batch, n₁, n₂, ...], then the components if there are several. With `knots` and `degree` it is
+    what SciPy's splines take. `tolerance_met` [batch] is None unless a tolerance was asked for.
     """
+
+    tolerance_met: Tensor | None = None
 
     def __init__(self, space: Space, assembly: Assembly | None = None) -> None:
         self.space, self.problem, self.degree = space, space.problem, space.degree
         # A gradient in the mesh is the mark of an optimization, whose many steps repay compiling.
-        moving = torch.is_grad_enabled() and any(knots.breakpoints.requires_grad for knots in space.knots)
-        self.assembly = assembly or ASSEMBLIES[moving]
-        self.system = self.assembly(space)
-        self.coefficients, self._factorization = solve_system(self.system)
-        self._tracked = torch.is_grad_enabled()
+        moving = torch.is_grad_enabled() and any(points.requires_grad for points in space.breakpoints)
+        self.assembly, self.tracked = assembly or ASSEMBLIES[moving], torch.is_grad_enabled()
+        self.coefficients, self._factorization, self.failed = solve_system(self.system)
 
     def __len__(self) -> int:
         return self.space.batch
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.problem.name}: {len(self)} case(s), degree {self.degree}, "
+            f"{' × '.join(map(str, self.space.elements))} {'warped ' * bool(self.space.warp)}elements, "
+            f"{self.unknowns} unknowns, {self.system.name} system)"
+        )
+
+    @remembered
+    def system(self) -> System:
+        return self.assembly(self.space)
 
     @property
     def parameters(self) -> dict[str, Tensor]:
@@ -48,11 +65,16 @@ class Solution:
     @property
     def breakpoints(self) -> tuple[Tensor, ...]:
         """[batch, N + 1] for each axis."""
-        return tuple(knots.breakpoints for knots in self.space.knots)
+        return tuple(self.space.breakpoints)
+
+    @property
+    def warp(self) -> Tensor | None:
+        """The control points of the warp, [batch, n₁, n₂, ..., dimension], or None."""
+        return self.space.warp and self.space.warp.control_points
 
     @property
     def knots(self) -> tuple[Tensor, ...]:
-        """The open knot vectors, [batch, n + degree + 1] for each axis."""
+        """[batch, n + degree + 1] for each axis. They are open, but go on past a smooth periodic seam."""
         return tuple(knots.knots for knots in self.space.knots)
 
     @property
@@ -63,13 +85,12 @@ class Solution:
     @property
     def unknowns(self) -> int:
         """The coefficients that no Dirichlet side or hole fixes; the most, if the cases differ."""
-        return int(self.space.masks[0].flatten(1).sum(1).max())
+        return self.space.numbering.unknowns
 
-    @cached_property
+    @remembered
     def squared_indicators(self) -> Tensor:
         """η_E², [batch, N₁, N₂, ...]."""
-        with torch.set_grad_enabled(self._tracked):
-            return self.system.squared_indicators(self.coefficients)
+        return self.system.squared_indicators(self.coefficients)
 
     @property
     def indicators(self) -> Tensor:
@@ -90,19 +111,42 @@ class Solution:
     def norm(self) -> Tensor:
         """The seminorm that errors are relative to: the true solution's if that is known, else u_h's."""
         grid = self.system.grid
-        return root(self._truth[1] if self._truth else squared_norm(grid, gradient(grid, self.coefficients)))
+        return root(self._truth[1] if self._truth else squared_norm(grid, grid.field(self.coefficients)))
 
-    @cached_property
+    @remembered
     def _truth(self) -> tuple[Tensor, Tensor] | None:
         if self.problem.form.exact is not None:
-            with torch.set_grad_enabled(self._tracked):
-                return exact_error(self.space, self.coefficients)
+            return exact_error(self.space, self.coefficients)
         return reference_error(self.system, self.coefficients) if self.problem.has_reference else None
+
+    @cached_property
+    def _estimates(self) -> tuple[Tensor, dict[str, Tensor]]:
+        return enrichment.estimate(self.space, self.coefficients, self.assembly)
+
+    @remembered
+    def outputs(self) -> dict[str, Tensor]:
+        """[batch] for each of the problem's outputs. One that has no limit is NaN, with a warning."""
+        values = output_values(self.system, self.coefficients)
+        for output in self.problem.outputs:
+            if (singular := enrichment.diverges(self.space, output)).any():
+                warn(
+                    f"outputs.{output.name} has no limit{describe(self.parameters, int(singular.long().argmax()))}: "
+                    "it grows with the mesh at a singular corner; round the corner, or take the output away from it"
+                )
+                values[output.name] = values[output.name].masked_fill(singular, math.nan)
+        return values
+
+    @cached_property
+    def output_errors(self) -> dict[str, Tensor]:
+        """An estimate of each output's absolute error, [batch]. Carries no gradient."""
+        if self.outputs:
+            self.estimated_error  # noqa: B018, for its warning
+        return {name: (value.detach() - self._estimates[1][name]).abs() for name, value in self.outputs.items()}
 
     @cached_property
     def estimated_error(self) -> Tensor:
         """An estimate of `error` that needs no exact solution, [batch]. Carries no gradient."""
-        estimate = enrichment.estimated_error(self.space, self.coefficients, self.assembly)
+        estimate = self._estimates[0]
         if not estimate.max() <= TRUSTED:
             where = describe(self.parameters, int(estimate.argmax()))
             warn(
@@ -114,19 +158,31 @@ class Solution:
         return estimate
 
     def __call__(self, *coordinates: Any, **named: Any) -> Tensor:
-        """u_h at points, [batch, points]; NaN inside holes.
+        """u_h at points, [batch, points], then the components if there are several; NaN inside holes.
 
         Give [points] or [batch, points] for each axis of the domain; or, by name, physical coordinates.
         """
-        return points.values(self.space, self.coefficients, points.locate(self.space, coordinates, named))
+        law = self.problem.form.law
+        return self._at(law.unknown, coordinates, named).view(len(self), -1, *law.shape)
 
     def gradient(self, *coordinates: Any, **named: Any) -> Tensor:
-        """∇u_h in physical space at such points, [batch, points, dimension]."""
-        return points.gradient(self.space, self.coefficients, points.locate(self.space, coordinates, named))
+        """∇u_h in physical space at such points, shaped as the values and then by the space coordinates."""
+        law = self.problem.form.law
+        states = [State.of(u.component, direction) for u in law.unknown for direction in range(law.spatial)]
+        return self._at(states, coordinates, named).view(len(self), -1, *law.shape, law.spatial)
+
+    def field(self, formula: Any, /, *coordinates: Any, **named: Any) -> Tensor:
+        """A formula in the unknown, its derivatives and the problem's names at such points, [batch, points]."""
+        return self._at([self.problem.names.read(formula, "field", state=True)], coordinates, named)[..., 0]
+
+    def _at(self, formulas: Any, coordinates: Any, named: Any) -> Tensor:
+        return points.formulas_at(
+            self.space, self.coefficients, points.locate(self.space, coordinates, named), formulas
+        )
 
     def checked(self) -> "Solution":
         """Itself, after a warning if the system is near a resonance."""
-        if self.space.cases.indefinite:
+        if self.space.cases.indefinite and self._factorization:
             check_resonance(self.system, self._factorization, self.coefficients)
         return self
 

@@ -1,107 +1,116 @@
 """Solving a system by the cheapest factorization that proves accurate, differentiably."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError, SolveError, warn
-from ..linalg import Diagonalized, Factorization, FactorizedSolve, StencilFactorization
-from ..linalg.diagonalized import BandModes
-from ..problems.checks import check_cases, describe
-from .assembly import AnySystem
-from .mesh import require_memory
+from ..linalg import Diagonalized, Factorization, FactorizedSolve
+from ..problems.checks import check_cases, describe, inspection_scope
+from ..problems.evaluation import overflows
+from ..problems.formulas import OVERFLOW
+from ..problems.separable import orders
+from .newton import Newton
+from .space import on_axis
+from .system import GeneralSystem, System
 
-ACCURATE = 1e-8  # the relative size of a refinement step below which a solution is accepted
-FEW_UNKNOWNS = 100  # below this, the band factorization is the cheaper one
+# The relative size of a refinement step: below which a solution is accepted, gets no warning, and is no failure.
+ACCURATE, DOUBTFUL, WRONG = 1e-8, 1e-6, 1e-2
 MOST_REFINEMENTS = 8
 RESONANCE = 500  # the amplification, about 1 / (relative distance to an eigenvalue), that gets a warning
 
 
-def solve_system(system: AnySystem) -> tuple[Tensor, Factorization]:
-    """The coefficients U [batch, n₁, n₂, ...], Dirichlet values included, and K's factorization."""
-    if not (system.load.detach().sum() + system.lifting.detach().sum()).isfinite():
-        check_cases(system.space.form, system.space.cases.values, system.space.device, with_source=True)
-        part = "source or the Neumann data" if system.lifting.isfinite().all() else "Dirichlet data"
-        case = int((system.load + system.lifting).flatten(1).isfinite().all(1).long().argmin())
-        raise InputError(f"the {part} are not finite{describe(system.space.cases.values, case)}: check the formulas")
+class Solved(NamedTuple):
+    coefficients: Tensor  # Dirichlet values included
+    factorization: Factorization  # of the tangent there
+    failed: Tensor | None  # [batch], if any did. Only training gets these; elsewhere they raise
+
+
+def solve_system(system: System, start: Tensor | None = None, strict: bool = False) -> Solved:
+    """A nonlinear system begins at `start`, if given. With `strict`, a doubtful solution raises too."""
     space = system.space
-    if fast := _diagonalized(system):
-        # Refinement mends the solution but not the adjoint, so a gradient needs a better start.
-        coefficients, change = _converged(system, fast, 1e-6 if system.load.requires_grad else 0.05)
-        if change.max() <= ACCURATE:
-            return coefficients, fast
-    require_memory(space.problem, space.shape, space.degree, space.batch, banded=True)
+    if not space.form.linear:
+        assert isinstance(system, GeneralSystem)
+        _require_finite(system)
+        coefficients, factorization, failed = Newton(system).solve(start)
+        if torch.is_grad_enabled():  # a last step with the converged tangent carries the exact gradient
+            residual = torch.where(on_axis(failed, 0, space.dimension), 0.0, system.residual(coefficients))
+            coefficients = coefficients + FactorizedSolve.apply(residual, factorization)
+        if failed.any() and not space.cases.training:
+            raise SolveError(
+                f"Newton's method did not converge{describe(space.cases.values, int(failed.long().argmax()))}: "
+                "there may be no solution; else use more elements, or state a guess"
+            )
+        return Solved(coefficients, factorization, failed if failed.any() else None)
+
+    lifting = system.lifting.detach()
+    for factorization in system.factorizations(lifting):
+        coefficients, change, worst = _converged(system, factorization, lifting)
+        if worst <= ACCURATE:
+            return Solved(coefficients, factorization, None)
+        _require_finite(system)
+    if worst <= DOUBTFUL:
+        return Solved(coefficients, factorization, None)
+    if space.cases.training and math.isfinite(worst):
+        return Solved(coefficients, factorization, change > WRONG if worst > WRONG else None)
+    where = describe(space.cases.values, int(change.nan_to_num(torch.inf).argmax()))
+    message = f"the system is singular to rounding{where}: check the coefficients, and the thinnest elements"
+    if strict or not worst <= WRONG:
+        raise SolveError(message)
+    warn(message)
+    return Solved(coefficients, factorization, None)
+
+
+@torch.no_grad()
+def _require_finite(system: System) -> None:
+    space, form = system.space, system.space.form
+    if (system.load.sum() + system.lifting.sum()).isfinite():
+        return
+    check_cases(form, space.cases.values, space.device, with_source=True)
+    part = "source or the Neumann data" if system.lifting.isfinite().all() else "Dirichlet data"
+    case = int((system.load + system.lifting).flatten(1).isfinite().all(1).long().argmin())
+    scope = inspection_scope(form.box, space.cases.values, space.device)
+    remedy = OVERFLOW if any(overflows(c.value, scope) for c in form.dirichlet) else "check the formulas"
+    raise InputError(f"the {part} are not finite{describe(space.cases.values, case)}: {remedy}")
+
+
+def _converged(system: System, factorization: Factorization, lifting: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Solve, and refine while that helps. Returns the last step's relative size too: for each case, and the worst."""
     with torch.no_grad():
-        stencil = system.operator.stencil()
-        factorization = StencilFactorization(stencil, space.masks[0], space.degree, space.form.symmetric)
-    coefficients, change = _converged(system, factorization, math.inf)
-    if not change.max() <= ACCURATE * 100:
-        where = describe(space.cases.values, int(change.nan_to_num(torch.inf).argmax()))
-        message = f"the system is singular to rounding{where}: check the coefficients, and the thinnest elements"
-        if not change.max() <= 1e-2:
-            raise SolveError(message)
-        warn(message)
-    return coefficients, factorization
-
-
-def _converged(system: AnySystem, factorization: Factorization, hopeless: float) -> tuple[Tensor, Tensor]:
-    """Solve and refine, until a step is small enough, or else `hopeless`ly large."""
-    coefficients, change = _refined(system, system.operator.apply, factorization, _first(system, factorization))
+        homogeneous = all(condition.value == 0 for condition in system.space.form.dirichlet)
+        first = factorization.solve(system.load if homogeneous else system.residual(lifting))
+    coefficients, change = _refined(system, factorization, first, careful=False)
+    # Refinement mends the solution but not the adjoint, so a gradient needs a better start.
+    hopeless = 1e-6 if coefficients.requires_grad else 0.05
     for _ in range(MOST_REFINEMENTS):
-        if not ACCURATE < change.max() < hopeless:
-            break
-        coefficients, change = _refined(system, system.operator.careful_apply, factorization, coefficients.detach())
-    return coefficients, change
+        worst = float(change.max())
+        if not ACCURATE < worst < (hopeless if isinstance(factorization, Diagonalized) else math.inf):
+            return coefficients, change, worst
+        coefficients, change = _refined(system, factorization, coefficients.detach(), careful=True)
+    return coefficients, change, float(change.max())
 
 
-@torch.no_grad()
-def _diagonalized(system: AnySystem) -> Diagonalized | None:
-    operator: Any = system.operator
-    space = system.space
-    if not operator.separated or not operator.separated.stiff or math.prod(space.shape) < FEW_UNKNOWNS:
-        return None
-    fixed = {(condition.side.axis, condition.side.direction) for condition in space.form.dirichlet}
-    free = [slice(int((axis, -1) in fixed), size - ((axis, 1) in fixed)) for axis, size in enumerate(space.shape)]
-    if any(kept.stop - kept.start < 2 for kept in free):
-        return None
-    modes = BandModes if space.cases.indefinite else operator.modes
-    try:
-        return Diagonalized(operator.bands, operator.separated.stiff, free, space.form.symmetric, modes)
-    except (torch.linalg.LinAlgError, SolveError):
-        return None
-
-
-@torch.no_grad()
-def _first(system: AnySystem, factorization: Factorization) -> Tensor:
-    if all(condition.value == 0 for condition in system.space.form.dirichlet):
-        return factorization.solve(system.load)
-    return factorization.solve(system.load - system.operator.apply(system.lifting))
-
-
-def _refined(
-    system: AnySystem, apply: Callable[[Tensor], Tensor], factorization: Factorization, guess: Tensor
-) -> tuple[Tensor, Tensor]:
+def _refined(system: System, factorization: Factorization, guess: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
     """One step of iterative refinement, which carries the gradient; and its relative size for each case."""
-    start = torch.where(system.space.masks[0], guess, system.lifting)
-    step = FactorizedSolve.apply(system.load - apply(start), factorization)
+    start = torch.where(system.space.numbering.free, guess, system.lifting)
+    step = FactorizedSolve.apply(system.residual(start, careful), factorization)
     size, whole = (part.detach().flatten(1).abs().amax(1) for part in (step, start))
     return start + step, size / whole.clamp_min(1e-300)
 
 
 @torch.no_grad()
-def check_resonance(system: AnySystem, factorization: Factorization, coefficients: Tensor) -> None:
+def check_resonance(system: System, factorization: Factorization, coefficients: Tensor) -> None:
     """Two steps of inverse iteration tell how near a negative reaction is to an eigenvalue of the operator."""
-    grid, form = system.grid, system.space.form
-    weight = grid.times(form.volume, (-grid.scope(form.reaction)).clamp_min(0))
+    grid, plain = system.grid, orders(system.space.dimension)
+    weight = (-grid.scope(system.space.form.reaction)).clamp_min(0) * grid.metric.volume
     sizes = []
     for step in range(3):
-        values = grid.evaluate(coefficients, form.orders())
-        sizes.append(grid.integrate_elements(weight * values.square()).flatten(1).sum(1))
+        values = grid.evaluate(coefficients, plain)
+        sizes.append(grid.total(weight * values.square()))
         if step < 2:
-            coefficients = factorization.solve(grid.integrate(weight * values, form.orders()))
+            coefficients = factorization.solve(grid.integrate(weight * values, plain))
     amplification = (sizes[2] / sizes[1]).sqrt().nan_to_num(0)
     if amplification.max() > RESONANCE:
         where = describe(system.space.cases.values, int(amplification.argmax()))

@@ -1,20 +1,22 @@
 """The tensor-product spline space V_h of a batch of meshes."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..constants import constant
+from ..constants import remembered
 from ..errors import InputError, require_count
 from ..problems import Cases
 from ..problems.evaluation import Scope
-from ..problems.form import Form
 from ..splines import BSplineBasis, KnotVector
-from .mesh import HIGHEST_DEGREE, pinned, require_memory
+from .memory import require_memory
+from .mesh import as_tensor, marks_of, pinned
+from .numbering import Numbering
 
 
 def on_axis(values: Tensor, axis: int, dimension: int) -> Tensor:
@@ -22,57 +24,76 @@ def on_axis(values: Tensor, axis: int, dimension: int) -> Tensor:
     return values.reshape(len(values), *(1,) * axis, -1, *(1,) * (dimension - 1 - axis))
 
 
-class Space:
-    """A basis for each axis, C0 on the problem's interfaces; with the cases that it is for."""
+@dataclass(frozen=True)
+class Warp:
+    """A map of the box onto itself: the identity plus a spline of `space`, which has no warp of its own."""
 
-    def __init__(self, cases: Cases, breakpoints: Sequence[Any], degree: int, continuity: int | None = None) -> None:
+    space: "Space"
+    displacements: dict[int, Tensor]  # [batch, n₁, n₂, ...] for each axis along which points move
+
+    @property
+    def control_points(self) -> Tensor:
+        """[batch, n₁, n₂, ..., dimension]"""
+        points = [x + self.displacements.get(axis, 0.0) for axis, x in enumerate(self.space.greville)]
+        return torch.stack(torch.broadcast_tensors(*points), -1)
+
+
+class Space:
+    """A basis for each axis, C0 on the problem's interfaces, with an optional warp and the cases that it is for.
+
+    It is the mesh, and travels whole: it slices, moves and refines itself. Coefficients are [batch, n₁, n₂, ...],
+    with the components last if the unknown has several. `trusted` skips the checks of a user's breakpoints.
+    """
+
+    def __init__(
+        self,
+        cases: Cases,
+        breakpoints: Sequence[Any],
+        degree: int,
+        continuity: int | None = None,
+        trusted: bool = False,
+    ) -> None:
         self.problem, self.form, box = cases.problem, cases.problem.form, cases.problem.box
         self.degree, self.dimension, self.device = degree, len(box.axes), cases.table.device
-        self.continuity = degree - 1
-        if continuity is not None:
-            self.continuity = require_count("continuity", continuity, 0, degree - 1)
+        self.continuity = degree - 1 if continuity is None else require_count("continuity", continuity, 0, degree - 1)
         if len(breakpoints) != self.dimension:
             raise InputError(f"breakpoints needs one array for each axis: ({', '.join(box.names)})")
-        axes = [pinned(*stated, self.device) for stated in zip(breakpoints, box.names, box.lines)]
-        sizes = {len(cases), *(len(points) for points, _ in axes)}
+        if not trusted:
+            breakpoints = [pinned(*stated, self.device) for stated in zip(breakpoints, box.names, box.lines)]
+        sizes = {len(cases), *map(len, breakpoints)}
         if len(sizes - {1}) > 1:
             raise InputError(f"parameters and breakpoints need the same batch size, or 1; they have {sorted(sizes)}")
         self.batch = max(sizes)
         self.cases = cases if len(cases) == self.batch else cases[cases.table.new_zeros(self.batch, dtype=torch.long)]
-        self.marks = [self._batched(marks) for _, marks in axes]  # the ends' and interfaces' indices
+        breakpoints = [points if len(points) == self.batch else points.repeat(self.batch, 1) for points in breakpoints]
+        self.lines = [as_tensor(lines, self.device) for lines in box.lines]
+        self.marks = list(map(marks_of, breakpoints, self.lines))  # the ends' and interfaces' indices
+        smooth = self.form.smooth_seams if self.continuity else ()
         self.knots = [
-            KnotVector(self._batched(points), degree, self.continuity, marks[:, 1:-1])
-            for (points, _), marks in zip(axes, self.marks)
+            KnotVector(points, degree, self.continuity, marks[:, 1:-1], periodic=axis in smooth)
+            for axis, (points, marks) in enumerate(zip(breakpoints, self.marks))
         ]
         self.shape = tuple(knots.size for knots in self.knots)
         self.elements = tuple(knots.elements for knots in self.knots)
-        require_memory(self.problem, self.shape, degree, self.batch)
-        self.parameters = {name: on_axis(column, 0, self.dimension) for name, column in self.cases.values.items()}
-        self.scope = Scope(self.parameters, self.device)  # shares what depends on the parameters alone
-        self._tracked = torch.is_grad_enabled()
+        require_memory(self.problem, self.shape, degree, self.batch, device=self.device)
+        self.numbering = Numbering(self.form, self.knots, self.marks)
+        parameters = {name: on_axis(column, 0, self.dimension) for name, column in self.cases.values.items()}
+        self.scope = Scope(parameters, self.device)  # shares what depends on the parameters alone
+        self.warp: Warp | None = None
+        self.tracked = torch.is_grad_enabled()
 
-    @cached_property
+    @property
+    def breakpoints(self) -> list[Tensor]:
+        return [knots.breakpoints for knots in self.knots]
+
+    @remembered
     def bases(self) -> list[BSplineBasis]:
-        with torch.set_grad_enabled(self._tracked):
-            return [BSplineBasis(knots) for knots in self.knots]
+        return [BSplineBasis(knots) for knots in self.knots]
 
-    def __getitem__(self, rows: slice | Tensor) -> "Space":
-        return Space(self.cases[rows], [knots.breakpoints[rows] for knots in self.knots], self.degree, self.continuity)
-
-    def _batched(self, values: Tensor) -> Tensor:
-        return values if len(values) == self.batch else values.repeat(self.batch, 1)
-
-    @cached_property
-    def masks(self) -> Tensor:
-        """The free coefficients, then those on each Dirichlet side: [1 + sides, batch or 1, n₁, n₂, ...]."""
-        if self.problem.box.active.all():
-            # Without holes it does not matter where the inner interfaces are.
-            ends = [(0,) * (marks.shape[1] - 1) + (size - 1,) for marks, size in zip(self.marks, self.shape)]
-            return _masks(self.form, tuple(ends), self.device)[:, None]
-        starts = [knots.first.gather(1, marks[:, :-1]).tolist() for knots, marks in zip(self.knots, self.marks)]
-        layouts = [tuple((*row, size - 1) for row, size in zip(rows, self.shape)) for rows in zip(*starts)]
-        layouts = layouts[:1] if len(set(layouts)) == 1 else layouts
-        return torch.stack([_masks(self.form, layout, self.device) for layout in layouts], 1)
+    @remembered
+    def greville(self) -> list[Tensor]:
+        """For each axis, to broadcast as the coefficients do."""
+        return [on_axis(knots.greville, axis, self.dimension) for axis, knots in enumerate(self.knots)]
 
     @cached_property
     def blocks(self) -> list[Tensor]:
@@ -82,25 +103,30 @@ class Space:
             for count, marks in zip(self.elements, self.marks)
         ]
 
+    def __getitem__(self, rows: slice | Tensor) -> "Space":
+        meshes = [points[rows] for points in self.breakpoints]
+        space = Space(self.cases[rows], meshes, self.degree, self.continuity, trusted=True)
+        if self.warp is None:
+            return space
+        home = space if self.warp.space.knots is self.knots else self.warp.space[rows]
+        return space.warped(Warp(home, {axis: moved[rows] for axis, moved in self.warp.displacements.items()}))
 
-def check_degree(degree: object) -> int:
-    return require_count("degree", degree, 1, HIGHEST_DEGREE)
+    def warped(self, warp: Warp | None) -> "Space":
+        if warp is None:
+            return self
+        space = copy.copy(self)
+        space.warp, space.bases = warp, self.bases
+        return space
 
+    def refined(self, breakpoints: Sequence[Tensor], degree: int, continuity: int) -> "Space":
+        """Another space on the same map, whose breakpoints include these."""
+        return Space(self.cases, breakpoints, degree, continuity, trusted=True).warped(self.warp)
 
-@constant
-def _masks(form: Form, lines: tuple[tuple[int, ...], ...], device: torch.device) -> Tensor:
-    """`lines` are the indices of the B-splines that equal 1 on each end and interface."""
-    masks = np.zeros((1 + len(form.dirichlet), *(indices[-1] + 1 for indices in lines)), bool)
+    def zeros(self) -> Tensor:
+        return self.cases.table.new_zeros(self.batch, *self.shape, *self.form.law.shape)
 
-    def spans(block: np.ndarray) -> list[slice]:
-        return [slice(indices[i], indices[i + 1] + 1) for indices, i in zip(lines, block)]
+    def components(self, coefficients: Tensor) -> Sequence[Tensor]:
+        return coefficients.unbind(-1) if self.form.law.shape else [coefficients]
 
-    for block in np.argwhere(form.box.active):
-        masks[0][tuple(spans(block))] = True
-    for mask, side in zip(masks[1:], (condition.side for condition in form.dirichlet)):
-        for block in np.argwhere(side.blocks):
-            region, line = spans(block), lines[side.axis][side.index]
-            region[side.axis] = slice(line, line + 1)
-            mask[tuple(region)] = True
-    masks[0] &= ~masks[1:].any(0)
-    return torch.tensor(masks, device=device)
+    def stacked(self, components: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(components), -1) if self.form.law.shape else components[0]

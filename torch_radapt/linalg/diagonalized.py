@@ -12,6 +12,8 @@ from .stencil import StencilFactorization, from_bands
 
 def along(matrix: Tensor, values: Tensor, dim: int) -> Tensor:
     """Apply `matrix` [batch, m, n] to the dimension `dim` < 0 of `values` [batch, n₁, n₂, ...]."""
+    if values.ndim == 2:
+        return matrix.bmm(values[..., None])[..., 0]
     if values.ndim == 3:
         return values.bmm(matrix.mT) if dim == -1 else matrix.bmm(values)
     moved = values.movedim(dim, 1)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from .adjoint import Factorization
 from .blocks import BlockFactorization
 from .lapack import BandFactorization
-from .pattern import Pattern, stencil_pattern
+from .pattern import Joints, Pattern, stencil_pattern
 
 
 def factorize(pattern: Pattern, values: Tensor, symmetric: bool) -> Factorization:
@@ -50,29 +50,39 @@ def kronecker_stencil(bands: Sequence[Tensor]) -> Tensor:
 class StencilFactorization:
     """Solves for the points where `free` [batch or 1, n₁, n₂, ...] holds; the others get zero.
 
-    `stencil` is [batch, n₁ (2 reach + 1), n₂ (2 reach + 1), ...].
+    `stencil` is [batch, n₁ (2 reach + 1), n₂ (2 reach + 1), ...]. With several `components`, `free` has them
+    as a last dimension, and `stencil` their pairs.
     """
 
-    def __init__(self, stencil: Tensor, free: Tensor, reach: int, symmetric: bool) -> None:
+    def __init__(
+        self, stencil: Tensor, free: Tensor, reach: int, symmetric: bool, components: int = 1, joints: Joints = Joints()
+    ) -> None:
         anywhere = free.any(0)
-        key = anywhere.cpu().numpy().tobytes()
-        pattern, self._kept = stencil_pattern(tuple(anywhere.shape), reach, key, stencil.device)
-        values = stencil.flatten(1)
-        self._free = None
+        shape, key = tuple(anywhere.shape[: -1 if components > 1 else None]), anywhere.cpu().numpy().tobytes()
+        pattern, self._numbering = stencil_pattern(shape, reach, key, stencil.device, components, joints)
+        values, self._size, self._free = stencil.flatten(1), pattern.size, None
+        if self._numbering.merged:
+            source, target = self._numbering.merged
+            values = values.new_zeros(len(values), len(pattern.source)).index_add_(1, target, values[:, source])
         if len(free) > 1 and not bool((free == anywhere).all()):
             # Cases that differ in their free points share one pattern, with identity rows for the rest.
-            self._free = free.flatten(1)[:, self._kept]
+            self._free = self._gathered(free.flatten(1).to(values.dtype)) > 0
             coupled = self._free[:, pattern.rows] & self._free[:, pattern.columns]
             entries = torch.where(coupled, values[:, pattern.source], pattern.rows == pattern.columns)
             values = values.index_copy(1, pattern.source, entries)
         self._factors = factorize(pattern, values, symmetric) if pattern.size else None
 
+    def _gathered(self, flat: Tensor) -> Tensor:
+        """From the grid's points to the unknowns."""
+        kept, unknowns = flat.index_select(1, self._numbering.points), self._numbering.unknowns
+        return kept if unknowns is None else kept.new_zeros(len(kept), self._size).index_add_(1, unknowns, kept)
+
     def solve(self, right: Tensor, transpose: bool = False) -> Tensor:
-        """`right` is [batch, n₁, n₂, ...]."""
+        """`right` is shaped as `free`."""
         flat = right.flatten(1)
-        result = torch.zeros_like(flat)
+        result, unknowns = torch.zeros_like(flat), self._numbering.unknowns
         if self._factors is not None:
-            kept = flat.index_select(1, self._kept)
-            kept = kept if self._free is None else kept * self._free
-            result.index_copy_(1, self._kept, self._factors.solve(kept, transpose))
+            kept = self._gathered(flat)
+            found = self._factors.solve(kept if self._free is None else kept.where(self._free, 0.0), transpose)
+            result.index_copy_(1, self._numbering.points, found if unknowns is None else found[:, unknowns])
         return result.view(right.shape)

@@ -8,9 +8,9 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from ..errors import SolveError
+from ..errors import InputError, SolveError
 from ..galerkin import Solution, Space
-from ..galerkin.enrichment import estimated_error
+from ..galerkin.enrichment import estimate
 from .losses import squared_measure
 from .optimize import mesh_of
 
@@ -25,12 +25,14 @@ def correct(solution: Solution) -> Solution:
     The mesh with the least η is not the one with the least error, so a penalty holds the error down.
     """
     space = solution.space
+    if space.warp:
+        raise InputError("correct together with a warp is not supported: leave it out, or use adapt --warp")
     with threadpool_limits(1, "blas"):
         rows = [_corrected(space, row) for row in range(space.batch)]
     with torch.no_grad():
         meshes = [torch.cat(axis) for axis in zip(*rows)]
         moved = Solution(Space(space.cases.detach(), meshes, space.degree, space.continuity))
-        after, before = (estimated_error(s.space, s.coefficients, moved.assembly) for s in (moved, solution))
+        after, before = (estimate(s.space, s.coefficients, moved.assembly)[0] for s in (moved, solution))
         better = after <= before
         better &= moved.estimator <= solution.estimator
     meshes = [torch.where(better[:, None], new, old.detach()) for new, old in zip(meshes, solution.breakpoints)]

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor, nn
 
-from ..problems import Problem
+from ..galerkin import Space
+from ..galerkin.warp import Bend, bent
+from ..problems import Cases, Problem
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,11 @@ class Mesh:
     breakpoints: list[Tensor]  # [batch, N + 1] for each axis
     # Where the density decides the blocks' element counts: those it got over those it asked for, [batch, blocks].
     rounding: dict[int, Tensor] = field(default_factory=dict)
+    bend: Bend | None = None
+
+    def space(self, cases: Cases, degree: int, continuity: int | None) -> Space:
+        space = Space(cases, self.breakpoints, degree, continuity, trusted=True)
+        return bent(space, self.bend) if self.bend else space
 
 
 class DensityNetwork(nn.Module):

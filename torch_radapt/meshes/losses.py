@@ -1,41 +1,100 @@
-"""Squared error measures of a solution that can be minimized over its mesh."""
+"""Error measures of a solution that can be minimized over its mesh."""
 
-from collections.abc import Mapping
-from typing import Literal
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
-from ..galerkin import Solution
-from ..galerkin.enrichment import distance
+from ..galerkin import Solution, Space
+from ..galerkin.enrichment import Enrichment, Richer
+from ..galerkin.oscillation import Oscillation
 
-Loss = Literal["enriched", "residual", "unweighted_residual"]
+LossName = Literal["enriched", "residual", "unweighted_residual"]
+Rounding = Mapping[int, Tensor] | None  # see `Mesh`
 HALVED_UP_TO = (2**30, 8, 0)  # elements per direction in 1D, 2D and 3D; above, halving costs more than it gives
+GUARD = 1e-12  # the paper's ε
+POLLUTED = 0.2
 
 
-def squared_measure(solution: Solution, loss: Loss, rounding: Mapping[int, Tensor] | None = None) -> Tensor:
-    """η², or the squared relative distance to a richer solution: [batch].
+class Loss(Protocol):
+    def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
+        """The squared measure, [batch]."""
 
-    Whole element counts have no gradient. With `rounding` (see `Mesh`), each block's error is scaled to what
-    the count that the density asked for would give at the rate p, which has one.
-    """
-    space = solution.space
-    if loss == "enriched":
-        found = distance(
-            space, solution.coefficients, solution.assembly, solution.elements <= HALVED_UP_TO[space.dimension - 1], 2
-        )
-        space, size = found.space, found.squared_size.clamp_min(1e-300)
-        parts = found.parts / size.view(-1, *(1,) * space.dimension)
-    else:
-        squares = solution.system.squared_indicators(solution.coefficients, weighted=loss == "residual")
+    def for_training(self, squares: Tensor, indefinite: bool, on_uniform: Callable[[], Tensor]) -> Tensor:
+        """What is averaged over the cases."""
+
+    def score(self, mean: float) -> float:
+        """That average as a number above 0, whose relative fall early stopping watches."""
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The paper's: η² / 2 (η²_uniform + ε)."""
+
+    weighted: bool
+
+    def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
+        space, squares = solution.space, solution.system.squared_indicators(solution.coefficients, self.weighted)
         if not rounding:
             return squares.flatten(1).sum(1)
-        parts = (squares / space.dimension).expand(space.dimension, *squares.shape)
+        return _total(
+            (squares / space.dimension).expand(space.dimension, *squares.shape), space, space.degree, rounding
+        )
+
+    def for_training(self, squares: Tensor, indefinite: bool, on_uniform: Callable[[], Tensor]) -> Tensor:
+        return squares / (2 * (on_uniform() + GUARD))
+
+    def score(self, mean: float) -> float:
+        return mean
+
+
+class Enriched:
+    """The log of the relative distance to a richer solution, with the oscillation of the data that both miss."""
+
+    def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
+        space, coefficients = solution.space, solution.coefficients
+        nested = bool(space.warp) and space.dimension < 3  # in 3D it would cost ten times more
+        enrichment = Enrichment(not nested and solution.elements <= HALVED_UP_TO[space.dimension - 1], 2, nested=nested)
+        system, rich, failed = Richer.of(space, coefficients, solution.assembly, enrichment)
+        if failed is not None:
+            solution.failed = failed if solution.failed is None else solution.failed | failed
+        parts, size = system.distance(rich, space, coefficients)
+        hidden = Oscillation(solution.system, coefficients).squared()
+        return (_total(parts, system.space, space.degree, rounding) + hidden) / size.clamp_min(1e-300)
+
+    def for_training(self, squares: Tensor, indefinite: bool, on_uniform: Callable[[], Tensor]) -> Tensor:
+        # On an indefinite problem a large error is pollution, which changes chaotically with the mesh.
+        return (squares / (1 + squares / POLLUTED**2) if indefinite else squares).add(1e-26).log() / 2
+
+    def score(self, mean: float) -> float:
+        return math.exp(mean)
+
+
+LOSSES: dict[str, Loss] = {"enriched": Enriched(), "residual": Residual(True), "unweighted_residual": Residual(False)}
+
+
+def squared_measure(solution: Solution, loss: str, rounding: Rounding = None) -> Tensor:
+    """[batch]. A case whose solve failed in training gets no gradient, and counts as 100% wrong or worse."""
+    squares = LOSSES[loss].squared(solution, rounding)
+    if solution.failed is None:
+        return squares
+    return torch.where(solution.failed, squares.detach().nan_to_num(1, 1).clamp_min(1), squares)
+
+
+def _total(parts: Tensor, space: Space, degree: int, rounding: Rounding) -> Tensor:
+    """The sum of `parts` [axes, batch, N₁, N₂, ...].
+
+    Whole element counts have no gradient. With `rounding`, each block's error is scaled to what the count that the
+    density asked for would give at the rate p, which has one.
+    """
     if not rounding:
         return parts.flatten(2).sum((0, 2))
     totals = []
     for axis, part in enumerate(parts):
         along = part.movedim(1 + axis, 1).reshape(space.batch, space.elements[axis], -1).sum(-1)
-        scale = rounding[axis].gather(1, space.blocks[axis]) ** (2 * solution.degree) if axis in rounding else 1.0
+        scale = rounding[axis].gather(1, space.blocks[axis]) ** (2 * degree) if axis in rounding else 1.0
         totals.append((along * scale).sum(1))
     return torch.stack(totals).sum(0)

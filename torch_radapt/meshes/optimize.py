@@ -11,14 +11,16 @@ from torch.nn.functional import pad
 
 from ..errors import InputError, SolveError, require_count, require_known
 from ..galerkin import Solution, Space
-from ..galerkin.mesh import block_counts, element_counts
-from ..galerkin.space import check_degree
+from ..galerkin.mesh import block_counts, check_degree, element_counts
 from ..problems import Cases, Problem
 from ..problems.cases import At
-from .losses import Loss, squared_measure
+from .density import Mesh
+from .losses import LossName, squared_measure
 from .sizes import breakpoints_from, least_share, softmax_shares
+from .slides import Slides
 
-Logits = list[list[Tensor]]  # θ: [batch, elements] for each block of each axis
+Logits = list[list[Tensor]]  # θ: [batch, elements] for each block of each axis; a warp adds a last list
+SLIDE_PACE = 0.25  # a slide's coefficient for a unit of θ
 
 
 class OptimizedSolution(Solution):
@@ -53,22 +55,24 @@ def optimize_mesh(
     degree: int = 3,
     elements: int,
     levels: Sequence[int] | None = None,
-    loss: Loss = "residual",
+    loss: LossName = "residual",
     continuity: int | None = None,
     steps: int = 300,
     learning_rate: float = 0.1,
     gradient_tolerance: float = 1e-5,
     relative_tolerance: float = 1e-7,
     min_size: float = 1e-10,
+    warp: bool = False,
 ) -> OptimizedSolution:
     """Optimize each case's mesh, and solve on it.
 
     `levels` are the coarser element counts to pass through; by default `elements` is halved down to 4 or so.
     A level ends after `steps`, or when the gradient of log loss, or the loss's relative change, is within its
     tolerance. Its best iterate is kept, and starts the next level unless the uniform mesh is better there.
+    With `warp` the mesh bends too.
     """
     problem, degree = Problem.load(problem), check_degree(degree)
-    require_known("loss", [loss], get_args(Loss))
+    require_known("loss", [loss], get_args(LossName))
     require_count("steps", steps, 1)
     if not learning_rate > 0:
         raise InputError("learning_rate must be above 0")
@@ -80,23 +84,33 @@ def optimize_mesh(
         levels = [n for k in range(1, elements.bit_length()) if (n := -(-elements // 2**k)) >= max(4, 2 * fewest)]
     ladder = sorted({elements, *(require_count("levels", level, fewest, elements) for level in levels)})
 
+    slides, rough = Slides(problem) if warp else None, cases.for_training(warp)
+
+    def space(logits: Logits, cases: Cases) -> Space:
+        bend = slides and slides.bend(SLIDE_PACE * logits[-1][0])
+        return Mesh(mesh_of(problem, logits, min_size), bend=bend).space(cases, degree, continuity)
+
     def log_loss(logits: Logits) -> Tensor:
-        solution = Solution(Space(cases, mesh_of(problem, logits, min_size), degree, continuity))
-        return squared_measure(solution, loss).clamp_min(1e-300).log()
+        return squared_measure(Solution(space(logits, rough)), loss).clamp_min(1e-300).log()
 
     best: Logits = []
     found: dict[int, OptimizedSolution] = {}
     for level in ladder:
-        start = [
-            [cases.table.new_zeros(len(cases), n) for n in block_counts(lines, level)] for lines in problem.box.lines
-        ]
+        counts = [block_counts(lines, level) for lines in problem.box.lines] + ([[slides.size]] if slides else [])
+        start = [[cases.table.new_zeros(len(cases), count) for count in blocks] for blocks in counts]
         if best:
-            carried = [[transfer(old, new.shape[1]) for old, new in zip(*pair)] for pair in zip(best, start)]
+            axes = zip(best[: problem.dimension], counts)
+            carried = [list(map(transfer, *axis)) for axis in axes] + best[problem.dimension :]
             with torch.no_grad():
                 start = _choose(log_loss(carried) < log_loss(start), carried, start)
         best = _descend(log_loss, start, steps, learning_rate, gradient_tolerance, relative_tolerance)
-        found[level] = OptimizedSolution(Space(cases, mesh_of(problem, best, min_size), degree, continuity))
-        found[level].levels = dict(found)
+        try:
+            found[level] = OptimizedSolution(space(best, cases))
+        except SolveError:
+            if level == elements:  # a coarser level may be too coarse to have a solution
+                raise
+        else:
+            found[level].levels = dict(found)
     found[elements].checked()
     return found[elements]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..constants import constant
-from ..galerkin.mesh import apportion, block_counts
+from ..galerkin.mesh import apportion, as_tensor, block_counts
 from ..problems import Problem
 from .density import DensityNetwork, Mesh, free_axes
 from .sizes import least_share
@@ -48,12 +48,12 @@ class SpatialDensity(DensityNetwork):
         per_axis = zip(self.problem.box.lines, masses.split(self._blocks, 1), end_weights.split(self._blocks, 1))
         for axis, (lines, mass, ends) in enumerate(per_axis):
             if self._free[axis]:
-                shares = mass.sum(-1) * table.new_tensor(lines).diff()
+                shares = mass.sum(-1) * as_tensor(lines, table.device).diff()
                 shares = shares / shares.sum(1, keepdim=True)
                 counts = apportion(shares, elements)
                 mesh.rounding[axis] = counts / (shares * elements)
             else:
-                counts = torch.tensor(block_counts(lines, elements), device=table.device).expand(len(table), -1)
+                counts = _even_counts(lines, elements, table.device).expand(len(table), -1)
             mesh.breakpoints.append(_quantiles(mass, grid, ends, counts, lines, elements))
         return mesh
 
@@ -73,10 +73,15 @@ def _quantiles(
     local = grid[cell] + grid.diff()[cell] * ((wanted - cumulative.gather(-1, cell)) / mass.gather(-1, cell)).clamp(
         0, 1
     )
-    least = mass.new_tensor([min(least_share(*pair), 0.5 / elements) for pair in itertools.pairwise(lines)])[:, None]
-    fixed = mass.new_tensor(lines)[:, None]
+    shares = tuple(min(least_share(*pair), 0.5 / elements) for pair in itertools.pairwise(lines))
+    least, fixed = as_tensor(shares, mass.device)[:, None], as_tensor(lines, mass.device)[:, None]
     points = fixed[:-1] + fixed.diff(dim=0) * (local * (1 - count * least) + index * least)
     return pad((points * inside).sum(1), (0, 1), value=lines[-1])
+
+
+@constant
+def _even_counts(lines: tuple[float, ...], elements: int, device: torch.device) -> Tensor:
+    return torch.tensor(block_counts(lines, elements), device=device)
 
 
 @constant

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from ..errors import AccuracyWarning, InputError, SolveError, warn
 from ..galerkin import Solution
-from ..galerkin.mesh import memory_needed
+from ..galerkin.memory import memory_needed
 from ..problems import Cases
 
 FIRST = (16, 12, 6)  # elements per direction to try first, in 1D, 2D and 3D
@@ -30,17 +30,21 @@ def smallest_mesh(solve: Callable[[int], Solution], cases: Cases, degree: int, t
     while len(errors) < MOST_SOLVES and elements not in errors:
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # trial meshes are often too coarse
+                warnings.filterwarnings("ignore", ".*cannot be trusted", AccuracyWarning)  # trials are often coarse
                 solution = solve(elements)
                 errors[elements] = max(float(solution.estimated_error.max()), 1e-300)
         except SolveError:
-            if best is None:
+            if best is not None:
+                break
+            if problem.form.linear or 2 * elements > min(most, 64):
                 raise
-            break
+            elements *= 2  # a mesh that is too coarse may have no solution
+            continue
         if best is None or (max(errors[elements], goal), elements) < (max(errors[best.elements], goal), best.elements):
             best = solution
         elements = _next(errors, goal, degree, fewest, most)
     assert best is not None
+    best.tolerance_met = best.estimated_error <= goal
     if errors[best.elements] > goal:
         warn(
             f"the tolerance {goal:g} is out of reach with up to {max(errors)} elements; the best result has "

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from ..galerkin import Solution, Space
 from ..galerkin.mesh import uniform_breakpoints
+from ..problems.symbolic import State
 from .sampling import Case
 
 COLOURS = {"uniform": "tab:blue", "adapted": "tab:orange", "exact": "black", "interface": "tab:green"}
@@ -64,7 +65,7 @@ def draw_section(figure: FigureBase, cases: Compared) -> None:
 
     x = np.unique(np.concatenate([case.subdivided(axis, 12) for case in cases.values()]))
     if problem.form.exact is not None:
-        exact = main.formulas(along(x), [problem.form.exact]).ravel()
+        exact = main.formulas(along(x), problem.form.exact[:1]).ravel()
         axes.plot(x, exact, color=COLOURS["exact"], lw=3, alpha=0.3, label="exact")
     for label, case in cases.items():
         axes.plot(x, case.values(along(x)).ravel(), color=COLOURS[label], lw=1.2, label=label)
@@ -98,9 +99,13 @@ def draw_second_derivative(figure: FigureBase, cases: Compared) -> None:
     distance = np.geomspace(np.diff(edges).min() / 10, abs(edges[-1 if direction > 0 else 0] - origin), 600)[:-1]
     lines = [origin + direction * distance]
     curves = (
-        {} if form.exact is None else {"exact": main.formulas(lines, [form.exact.diff(form.box.axes[0], 2)]).ravel()}
+        {}
+        if form.exact is None
+        else {"exact": main.formulas(lines, [form.law.at(State.of(0, 0, 0), form.exact)]).ravel()}
     )
-    for label, values in (curves | {label: case.values(lines, (2,)) for label, case in cases.items()}).items():
+    for label, values in (
+        curves | {label: case.values(lines, State.of(0, 0, 0)) for label, case in cases.items()}
+    ).items():
         width, alpha = (3, 0.3) if label == "exact" else (1.2, 1)
         axes.plot(distance, np.abs(values), color=COLOURS[label], label=label, lw=width, alpha=alpha)
     positive = any(np.abs(line.get_ydata()).max() > 0 for line in axes.lines)
@@ -118,9 +123,7 @@ def _draw_plane(figure: FigureBase, cases: Compared, slope: bool) -> None:
     ]
     # Colours belong to cells, so they are read at the centres.
     centres = [[(x[1:] + x[:-1]) / 2 if len(x) > 1 else x for x in lines] for lines in lattices]
-    fields = [
-        np.linalg.norm(c.gradient(at), axis=-1) if slope else c.values(at) for c, at in zip(cases.values(), centres)
-    ]
+    fields = [c.slope(at) if slope else c.values(at) for c, at in zip(cases.values(), centres)]
     low, high = np.nanmin(fields[-1]), np.nanmax(fields[-1])
     typical = float(np.nanmedian(fields[0]))
     scale = (

@@ -1,9 +1,12 @@
 """A solution as a ParaView file, and as knots and coefficients for SciPy."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
+from sympy import Expr
 
 from .sampling import Case
 
@@ -20,33 +23,58 @@ CELLS = (
 
 
 def write_vtk(case: Case, path: Path) -> None:
-    """One quadratic cell for each element: `u` and `gradient` at its nodes, and its `indicator` η_E."""
-    space = case.solution.space
-    kind, nodes = CELLS[space.dimension - 1]
-    lines = [case.subdivided(axis, 2) for axis in range(space.dimension)]
+    """One quadratic cell for each element: the law's fields at its nodes, and its `indicator` η_E.
+
+    In time, each time level gets a numbered file, and a .pvd file beside them lists those for ParaView.
+    """
+    box = case.solution.problem.box
+    if not box.transient:
+        return _mesh(case).write(path)
+    listing = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection, times = ElementTree.SubElement(listing, "Collection"), case.subdivided(box.spatial, 2)
+    for index, time in enumerate(times):
+        step = path.with_name(f"{path.stem}_{index:04d}.vtu")  # a collection cannot hold legacy files
+        _mesh(case, time, min(index // 2, len(times) // 2 - 1)).write(step)
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), part="0", file=step.name)
+    ElementTree.ElementTree(listing).write(path.with_suffix(".pvd"), "utf-8", xml_declaration=True)
+
+
+def _mesh(case: Case, time: float | None = None, step: int = 0) -> meshio.Mesh:
+    """Of the whole domain; or at a `time`, which lies in the element `step` of that axis."""
+    space, law = case.solution.space, case.solution.problem.form.law
+    kind, nodes = CELLS[law.spatial - 1]
+    lines = [case.subdivided(axis, 2) for axis in range(law.spatial)]
     blocks = np.ix_(*(part[case.index].numpy(force=True) for part in space.blocks))
-    active = space.problem.box.active[blocks]
-    corners = 2 * np.argwhere(active)[:, None] + np.array([list(map(int, node)) for node in nodes.split()])
+    at_step = (...,) if time is None else (..., step)
+    active = space.problem.box.active[blocks][at_step]
+    steps = np.array([list(map(int, node)) for node in nodes.split()])
+    if space.problem.geometry.orientation < 0:  # or the cells would be inside out
+        steps[:, 0] = 2 - steps[:, 0]
+    corners = 2 * np.argwhere(active)[:, None] + steps
     flat = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), [len(line) for line in lines])
     used, cells = np.unique(flat, return_inverse=True)
+    lines += [] if time is None else [np.array([time])]
 
-    def vectors(values: np.ndarray) -> np.ndarray:
-        return np.pad(values.reshape(-1, space.dimension)[used], ((0, 0), (0, 3 - space.dimension)))
+    def at_nodes(formulas: Sequence[Expr], vector: bool) -> np.ndarray:
+        values = case.formulas(lines, formulas).reshape(-1, len(formulas))[used]
+        return np.pad(values, ((0, 0), (0, max(3 - len(formulas), 0)))) if vector else values[:, 0]
 
-    mesh = meshio.Mesh(
-        vectors(case.positions(lines)),
+    fields = {name: at_nodes(parts, len(parts) > 1 or name == "gradient") for name, parts in law.exported.items()}
+    return meshio.Mesh(
+        at_nodes(list(space.problem.geometry.positions.values())[: law.spatial], vector=True),
         [(kind, cells.reshape(flat.shape))],
-        point_data={"u": case.values(lines).ravel()[used], "gradient": vectors(case.gradient(lines))},
-        cell_data={"indicator": [case.solution.indicators[case.index].numpy(force=True)[active]]},
+        point_data=fields,
+        cell_data={"indicator": [case.solution.indicators[case.index].numpy(force=True)[at_step][active]]},
     )
-    mesh.write(path)
 
 
 def write_spline(case: Case, path: Path) -> None:
-    """An .npz file with `degree`, `coefficients`, and `knots_0`, `knots_1`, ... in the order of the axes."""
+    """An .npz file with `degree`, `coefficients`, and `knots_0`, `knots_1`, ... in the order of the axes; and any `warp`."""
     solution = case.solution
     arrays = {f"knots_{axis}": knots[case.index].numpy(force=True) for axis, knots in enumerate(solution.knots)}
     arrays["coefficients"] = solution.coefficients[case.index].numpy(force=True)
+    if solution.warp is not None:
+        arrays["warp"] = solution.warp[case.index].numpy(force=True)
     arrays |= {"degree": np.array(solution.degree), "format_version": np.array(FORMAT_VERSION)}
     with path.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]

@@ -1,15 +1,14 @@
 """One case of a solution on a lattice through its elements, for pictures and files."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from sympy import Expr
-from torch import Tensor
 
-from ..galerkin import Solution, Space, points
-from ..problems.form import Orders
+from ..galerkin import Solution, points
+from ..problems.symbolic import State
 
 CHUNK = 50_000  # points
 
@@ -37,24 +36,28 @@ class Case:
         edges = self.breakpoints(axis)
         return np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, np.arange(len(edges)), edges)
 
-    def values(self, lines: list[np.ndarray], orders: Orders | None = None) -> np.ndarray:
-        """u_h, or a derivative along the box's axes, on the lattice of `lines`; NaN in holes."""
-        return self._on(lines, lambda space, u, at: points.values(space, u, at, orders)[..., None])[..., 0]
+    def values(self, lines: list[np.ndarray], formula: Expr | None = None) -> np.ndarray:
+        """What the law pictures, or another formula, on the lattice of `lines`; NaN in holes."""
+        return self.formulas(lines, [self.solution.problem.form.law.pictured[1] if formula is None else formula])[
+            ..., 0
+        ]
 
-    def gradient(self, lines: list[np.ndarray]) -> np.ndarray:
-        return self._on(lines, points.gradient)
-
-    def formulas(self, lines: list[np.ndarray], formulas: list[Expr]) -> np.ndarray:
-        return self._on(lines, lambda space, _, at: points.formulas_at(space, at, formulas))
+    def slope(self, lines: list[np.ndarray]) -> np.ndarray:
+        """The size of the gradient in space."""
+        law = self.solution.problem.form.law
+        states = [State.of(u.component, direction) for u in law.unknown for direction in range(law.spatial)]
+        return np.linalg.norm(self.formulas(lines, states), axis=-1)
 
     def positions(self, lines: list[np.ndarray]) -> np.ndarray:
         """Physical coordinates, [n₁, n₂, ..., dimension]."""
         return self.formulas(lines, list(self.solution.problem.geometry.positions.values()))
 
     @torch.no_grad()
-    def _on(self, lines: list[np.ndarray], function: Callable[[Space, Tensor, points.Points], Tensor]) -> np.ndarray:
+    def formulas(self, lines: list[np.ndarray], formulas: Sequence[Expr], in_box: bool = False) -> np.ndarray:
+        """[n₁, n₂, ..., formulas]. The lines are the mesh's, and bend with its warp, unless `in_box`."""
         rows = slice(self.index, self.index + 1)
         space, coefficients = self.solution.space[rows], self.solution.coefficients[rows]
         lattice = coefficients.new_tensor(np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), 1, -1)))
-        result = torch.cat([function(space, coefficients, part.unbind())[0] for part in lattice.split(CHUNK, 2)])
+        parts = (points.before_the_warp(space, p.unbind()) if in_box else p.unbind() for p in lattice.split(CHUNK, 2))
+        result = torch.cat([points.formulas_at(space, coefficients, part, formulas)[0] for part in parts])
         return result.numpy(force=True).reshape(*map(len, lines), -1)

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from sympy import Expr, S
 
-from ..errors import InputError
+from ..errors import InputError, require_known
 from .evaluation import Scope
 from .files import mapping, sequence
-from .formulas import constant_value, parse
-from .symbolic import Coordinate, Positive, Select, coordinates, number
+from .formulas import constant_value
+from .symbolic import Coordinate, Positive, Select, State, coordinates, number
 
 MOST_BLOCKS = 1000
 Block = tuple[int, ...]
@@ -28,55 +28,94 @@ class Side:
     direction: int
     blocks: np.ndarray  # which blocks of the other axes it covers; length 1 along `axis`
 
+    @property
+    def place(self) -> tuple[int, int, int]:
+        return self.axis, self.index, self.direction
+
 
 class Box:
-    def __init__(self, domain: object) -> None:
-        domain = mapping(domain, "domain")
+    """The axes of `domain`, then that of `time`. `spatial` counts the former, and `periodic` lists indices."""
+
+    def __init__(
+        self, domain: object, time: object = None, periodic: object = (), names: Mapping[str, Expr] | None = None
+    ) -> None:
+        domain, time = mapping(domain, "domain"), mapping(time, "time")
         if not 1 <= len(domain) <= 3:
             raise InputError("domain needs one to three axes, as in domain: {x: [0, 1], y: [0, 1]}")
-        self.names = tuple(map(str, domain))
+        if len(time) > 1 or set(time) & set(domain):
+            raise InputError("time needs one axis with a name of its own, as in time: {t: [0, 1]}")
+        if time and len(domain) == 3:
+            raise InputError("time with three space axes is not supported: use a symmetry to drop one")
+        self.names, self.spatial, self.transient = tuple(map(str, [*domain, *time])), len(domain), bool(time)
+        periodic = [periodic] if isinstance(periodic, str) else sequence(periodic, "periodic")
+        require_known("space axis in periodic", periodic, self.names[: self.spatial])
+        self.periodic = tuple(axis for axis, name in enumerate(self.names) if name in periodic)
+        keys = [f"domain.{name}" for name in domain] + [f"time.{name}" for name in time]
         self.axes = tuple(Coordinate(name, real=True) for name in self.names)
         self.lines = tuple(
-            tuple(constant_value(value, f"domain.{name}") for value in sequence(values, f"domain.{name}"))
-            for name, values in domain.items()
+            tuple(constant_value(value, key, names) for value in sequence(values, key))
+            for key, values in zip(keys, (domain | time).values())
         )
-        for name, lines in zip(self.names, self.lines):
+        for key, lines in zip(keys, self.lines):
             if len(lines) < 2 or any(a >= b for a, b in itertools.pairwise(lines)):
-                raise InputError(f"domain.{name} must be two or more rising numbers, not {list(lines)}")
+                raise InputError(f"{key} must be two or more rising numbers, not {list(lines)}")
         shape = [len(lines) - 1 for lines in self.lines]
         if np.prod(shape) > MOST_BLOCKS:
             raise InputError(f"the interfaces make more than {MOST_BLOCKS} blocks: declare fewer")
         self.active = np.ones(shape, bool)
+        self.lengths = tuple(lines[-1] - lines[0] for lines in self.lines)
         self._constant: dict[Expr, bool] = {}
         # A few roundings' worth of distance: enough to be on one side of a line.
         self.insets = tuple(2e-15 * max(abs(lines[0]), abs(lines[-1])) for lines in self.lines)
 
-    def remove(self, hole: object, names: Mapping[str, Expr]) -> None:
-        """Take out the blocks in which a condition holds."""
-        condition = parse(hole, names, "holes")
+    def where(self, condition: Expr, key: str, side: Side | None = None) -> np.ndarray:
+        """In which blocks, or on which blocks of a side, a condition holds. It may switch on interfaces only."""
         if condition.free_symbols - set(self.axes):
-            raise InputError("holes cannot depend on parameters: use the axes alone")
+            raise InputError(f"{key} cannot depend on parameters or the unknown: use the axes alone")
         shares = np.concatenate([[1e-6], np.linspace(0.02, 0.98, 25), [1 - 1e-6]])
-        found = False
-        for block in np.ndindex(self.active.shape):
-            spans = [np.interp(shares, (0, 1), lines[i : i + 2]) for lines, i in zip(self.lines, block)]
+        switches = [root for node in condition.atoms(Positive) if (root := node.root()) and root[1].is_Rational]
+        holds = np.zeros_like(self.active if side is None else side.blocks)
+        for block in np.ndindex(holds.shape) if side is None else map(tuple, np.argwhere(side.blocks)):
+            spans = []
+            for axis, lines, index in zip(self.axes, self.lines, block):
+                low, high = lines[index : index + 2]
+                near = [(float(at) - low) / (high - low) + d for a, at in switches if a == axis for d in (-1e-7, 1e-7)]
+                spans.append(low + (high - low) * np.append(shares, [s for s in near if 1e-6 < s < 1 - 1e-6]))
+            if side is not None:
+                spans[side.axis] = np.array([self.inside(side)])
             points = map(torch.from_numpy, np.meshgrid(*spans, indexing="ij", sparse=True))
             inside = Scope(dict(zip(self.names, points)), torch.device("cpu"))(condition) != 0
             if inside.any() and not inside.all():
-                raise InputError(f"the hole '{hole}' cuts through a block: add its edges to domain as interfaces")
-            found |= bool(inside.all())
-            self.active[block] &= not inside.all()
-        if not found or not self.active.any():
-            raise InputError(f"the hole '{hole}' removes {'every' if found else 'no'} block: check it against domain")
+                off = [f"{a} = {float(at):g}" for a, at in switches if float(at) not in self.lines[self.axes.index(a)]]
+                place = " and ".join(sorted(off)) or "its edges"
+                raise InputError(f"{key} cuts through a block: add {place} to domain as an interface")
+            holds[block] = bool(inside.all())
+        return holds
+
+    def remove(self, condition: Expr, text: object) -> None:
+        """Take out the blocks in which a condition holds."""
+        if self.transient and condition.has(self.axes[-1]):
+            raise InputError("holes cannot depend on time: use the space axes alone")
+        found = self.where(condition, f"the hole '{text}'")
+        self.active &= ~found
+        if not found.any() or not self.active.any():
+            count = "every" if found.any() else "no"
+            raise InputError(f"the hole '{text}' removes {count} block: check it against domain")
+
+    def inside(self, side: Side) -> float:
+        """A side's coordinate, a rounding into the domain."""
+        return self.lines[side.axis][side.index] - side.direction * self.insets[side.axis]
 
     def sides(self) -> Iterator[Side]:
-        for axis, name in enumerate(self.names):
-            count = self.active.shape[axis]
-            padded = np.pad(self.active, [(int(a == axis),) * 2 for a in range(len(self.names))])
+        """Those across the space axes. A periodic axis has none but its holes'."""
+        for axis, name in enumerate(self.names[: self.spatial]):
+            count, margins = self.active.shape[axis], [(int(a == axis),) * 2 for a in range(len(self.names))]
+            wraps = axis in self.periodic
+            padded = np.pad(self.active, margins, "wrap" if wraps else "constant")
             for index in range(count + 1):
                 before, after = padded.take([index], axis), padded.take([index + 1], axis)
-                label = {0: f"{name}_min", count: f"{name}_max"}.get(index, "holes")
-                for direction, blocks in ((1, before & ~after), (-1, after & ~before)):
+                label = "holes" if wraps else {0: f"{name}_min", count: f"{name}_max"}.get(index, "holes")
+                for direction, blocks in ((1, before & ~after & (index > 0)), (-1, after & ~before & (index < count))):
                     if blocks.any():
                         yield Side(label, axis, index, direction, blocks)
 
@@ -108,5 +147,6 @@ class Box:
     def constant_in_blocks(self, expression: Expr) -> bool:
         if expression not in self._constant:
             blocks = np.ndindex(self.active.shape)
-            self._constant[expression] = not any(coordinates(self.within(expression, b)) for b in blocks)
+            varies = expression.has(State) or any(coordinates(self.within(expression, b)) for b in blocks)
+            self._constant[expression] = not varies
         return self._constant[expression]

@@ -1,6 +1,6 @@
 """A batch of parameter values, checked, with the quadrature panels that its data need."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, require_known
+from ..errors import InputError, require_known, warn
 from .checks import check_cases
 from .files import mapping
 from .problem import Problem
 from .survey import Survey
 
-At = Mapping[str, Any] | None
+At = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None  # a DataFrame will do too
 CHUNK = 64
 
 
@@ -24,11 +24,13 @@ class Cases:
     table: Tensor  # [batch, parameters]; the paper's ν
     survey: Survey
     indefinite: bool
+    training: bool = False  # quadrature may then be rough, and a warp backs off without a warning
+    known_moments: Tensor | None = None
 
     @classmethod
     def of(cls, problem: Problem, at: At, device: torch.device | None = None) -> "Cases":
-        """From a number, list or tensor for each parameter's name."""
-        at = mapping(at, "at")
+        """From a number, list or tensor for each parameter's name; or from a list of cases."""
+        at = _by_name(at)
         require_known("parameter", at, problem.symbols)
         if missing := [name for name in problem.symbols if name not in at]:
             raise InputError(f"missing parameter {', '.join(missing)}: give a value, as in {missing[0]}=1")
@@ -50,13 +52,21 @@ class Cases:
         for chunk in chunks:
             if not (survey.settled and problem.in_range(chunk)):
                 survey = survey.refined(problem.named(chunk))
+        for caution in (*problem.cautions, *survey.cautions):
+            warn(caution)
         return cls(problem, table, survey, any(negative))
+
+    def for_training(self, warp: bool) -> "Cases":
+        """For many solves whose only use is to find a mesh."""
+        rough = replace(self, survey=self.survey.thinned(), training=True)
+        return replace(rough, known_moments=rough.moments) if warp else rough
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __getitem__(self, rows: slice | Tensor) -> "Cases":
-        return replace(self, table=self.table[rows])
+        moments = None if self.known_moments is None else self.known_moments[rows]
+        return replace(self, table=self.table[rows], known_moments=moments)
 
     def detach(self) -> "Cases":
         return replace(self, table=self.table.detach())
@@ -65,9 +75,26 @@ class Cases:
     def values(self) -> dict[str, Tensor]:
         return self.problem.named(self.table)
 
+    @cached_property
+    def moments(self) -> Tensor:
+        """See `Survey.moments`."""
+        return self.survey.moments(self.values, self.table) if self.known_moments is None else self.known_moments
+
+
+def _by_name(at: Any) -> dict[str, Any]:
+    """A list of cases becomes columns."""
+    if not isinstance(at, list | tuple):
+        return mapping(at, "at")
+    rows = [mapping(row, "each case in at") for row in at]
+    if not rows or any(set(row) != set(rows[0]) for row in rows):
+        raise InputError("a list of cases needs one or more, each with the same parameters")
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
 
 def _column(name: str, value: Any, device: torch.device) -> Tensor:
     try:
+        if hasattr(value, "to_numpy"):  # a column of a DataFrame, whose index may be anything
+            value = value.to_numpy().tolist()
         if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
             value = torch.stack([torch.as_tensor(item, dtype=torch.float64, device=device) for item in value])
         column = torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64, device=device))

@@ -1,6 +1,6 @@
-"""Refusing data for which the Galerkin solution or the estimator would be wrong."""
+"""Refusing cases for which the Galerkin solution or the estimator would be wrong."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.ndimage
@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..constants import constant
 from ..errors import InputError, warn
-from .box import Box
-from .evaluation import Scope
+from .boundary import Condition
+from .box import Box, Side
+from .evaluation import Scope, overflows
 from .form import Form
-from .symbolic import Positive
+from .formulas import OVERFLOW
+from .symbolic import State
 
 Values = Mapping[str, Tensor]
 
@@ -40,110 +42,115 @@ def describe(values: Values, case: int) -> str:
 
 @torch.no_grad()
 def check_cases(form: Form, values: Values, device: torch.device, with_source: bool = False) -> bool:
-    """Raise on bad data. Returns whether the reaction is negative anywhere, so that resonance is possible."""
+    """Raise on bad data. Returns whether a resonance is possible, through a negative reaction or Robin term."""
     box = form.box
     points, scope = _inspection_points(box, device), inspection_scope(box, values, device)
 
-    def require(good: Tensor, message: str, remedy: str) -> None:
-        if not good.all():
-            case, *index = (~good).expand(torch.broadcast_shapes(good.shape, (1,) * (len(points) + 1))).nonzero()[0]
-            place = ", ".join(f"{n} = {float(p.flatten()[i]):.4g}" for n, p, i in zip(box.names, points, index))
-            raise InputError(f"{message} near {place}{describe(values, int(case))}: {remedy}")
+    def complaint(good: Tensor, fault: str, remedy: str) -> str:
+        case, *index = (~good).expand(torch.broadcast_shapes(good.shape, (1,) * (len(points) + 1))).nonzero()[0]
+        place = ", ".join(f"{n} = {float(p.flatten()[i]):.4g}" for n, p, i in zip(box.names, points, index))
+        return f"{fault} near {place}{describe(values, int(case))}: {remedy}"
 
     if form.geometry.curved:
-        require(scope(form.volume) > 0, "the geometry map is folded or flat", "make it one-to-one")
-    for name, formula in (form.coefficients | ({"source": form.source} if with_source else {})).items():
-        if not formula.is_Rational:
-            require(scope(formula).isfinite(), f"{name} is not finite", "check its formula and the parameters")
-    if not (form.diffusion.is_Rational and form.diffusion > 0):
-        require(scope(form.diffusion) > 0, "diffusion is not positive", "it must be above 0 everywhere")
-    reaction = scope(form.reaction)
-    _check_anchored(form, values, reaction, points)
-    return bool((reaction < 0).any())
+        volume = scope(form.geometry.volume)
+        if not (good := (volume > -1e-11 * volume.nan_to_num(0, 0, 0).max()) & (volume != 0)).all():
+            order = "; are the control points in the other order? The last axis runs fastest" * bool(
+                form.geometry.patch
+            )
+            raise InputError(complaint(good, "the geometry map is folded or flat", f"make it one-to-one{order}"))
+    sources = [("source", part) for part in form.source] if with_source else []
+    for name, formula in (*form.coefficients.items(), *sources):
+        if not formula.is_Rational and not formula.has(State) and not (good := scope(formula).isfinite()).all():
+            remedy = OVERFLOW if overflows(formula, scope) else "check its formula and the parameters"
+            raise InputError(complaint(good, f"{name} is not finite", remedy))
+    for requirement, formula in form.requirements:
+        if not formula.has(State) and not (good := scope(formula) > 0).all():
+            if requirement.fatal:
+                raise InputError(complaint(good, requirement.fault, requirement.remedy))
+            warn(complaint(good, requirement.fault, requirement.remedy))
+    if not form.linear or form.law.shape or box.transient:
+        return False
+    # A Robin term holds the solution as a reaction does, on its side.
+    reactions = [(scope(form.reaction), None)] if form.reaction != 0 else []
+    for condition, tangent in zip(form.neumann, form.side_tangents):
+        if (coefficient := tangent.get((State.of(0), State.of(0)))) is not None:
+            on_side = {box.names[condition.side.axis]: scope.tensor(box.inside(condition.side))}
+            reactions.append((Scope(scope.variables | on_side, device)(coefficient), condition.side))
+    _check_anchored(form, values, reactions, points)
+    return any(bool((reaction < 0).any()) for reaction, _ in reactions)
 
 
-def _check_anchored(form: Form, values: Values, reaction: Tensor, points: list[Tensor]) -> None:
+def _parts(box: Box) -> np.ndarray:
+    """Numbers the connected parts of the domain from 1, block by block."""
+    labels = scipy.ndimage.label(box.active)[0]
+    for axis in box.periodic * len(np.unique(labels)):
+        for one, other in zip(labels.take(0, axis).ravel(), labels.take(-1, axis).ravel()):
+            if one and other:
+                labels[labels == max(one, other)] = min(one, other)
+    return labels
+
+
+def _touched(labels: np.ndarray, side: Side) -> set[int]:
+    return set(labels.take([side.index - (side.direction > 0)], side.axis)[side.blocks])
+
+
+def _check_anchored(
+    form: Form, values: Values, reactions: list[tuple[Tensor, Side | None]], points: list[Tensor]
+) -> None:
     """Each connected part of the domain needs a Dirichlet side or a reaction."""
     if form.dirichlet and form.box.active.all():
         return
-    labels, count = scipy.ndimage.label(form.box.active)
-    loose = set(range(1, count + 1))
-    for side in (condition.side for condition in form.dirichlet):
-        loose -= set(labels.take([side.index - (side.direction > 0)], side.axis)[side.blocks])
-    for label in loose:
-        part = np.kron(labels == label, np.ones([p.numel() // n for p, n in zip(points, labels.shape)], bool))
-        reacts = ((reaction != 0) & torch.tensor(part[None], device=reaction.device)).flatten(1).any(1)
+    labels, device = _parts(form.box), points[0].device
+    for label in set(labels[labels > 0]).difference(*(_touched(labels, c.side) for c in form.dirichlet)):
+        reacts = torch.zeros(1, dtype=torch.bool, device=device)
+        for reaction, side in reactions:
+            blocks = labels == label if side is None else (labels == label) & side.blocks
+            if side is None or label in _touched(labels, side):
+                part = np.kron(blocks, np.ones([p.numel() // n for p, n in zip(points, labels.shape)], bool))
+                reacts = reacts | ((reaction != 0) & torch.tensor(part[None], device=device)).flatten(1).any(1)
         if not reacts.all():
             raise InputError(
                 f"a pure Neumann problem with reaction 0{describe(values, int(reacts.long().argmin()))} has no "
-                "unique solution: make one side dirichlet, or add a reaction"
+                "unique solution: make one side dirichlet or robin, or add a reaction"
             )
 
 
 @torch.no_grad()
-def check_jumps(form: Form, probes: Values) -> None:
-    """Refuse a coefficient that jumps on a coordinate line that is no interface; warn of other jumps."""
-    box = form.box
-    for name, formula in form.coefficients.items():
-        if box.constant_in_blocks(formula):
-            continue
-        for axis, label in enumerate(box.names):
-            found = _jumps(box, formula, axis, probes) if formula.has(box.axes[axis]) else np.empty((0, 0))
-            places, counts = np.unique(found[np.isfinite(found)], return_counts=True)
-            if not len(places):
-                continue
-            cases = np.isfinite(found).any(1).sum()
-            # A jump on a fixed coordinate line is met at the same place by many cases and many lines.
-            shared = np.array([(found == place).any(1).sum() for place in places])
-            fixed = places[(shared > cases / 4) & (counts >= shared * min(3, found.shape[1]))]
-            if len(fixed):
-                named = [float(root[1]) for root in _roots(box, formula, axis) if root[1].is_Rational]
-                inner = [root for root in named if box.lines[axis][0] < root < box.lines[axis][-1]]
-                close = [p for p in fixed if not any(abs(p - root) <= 1e-9 * abs(p) for root in inner)]
-                lines = sorted({*box.lines[axis], *inner, *map(float, close)})
-                raise InputError(
-                    f"{name} jumps at {label} = {fixed[0]:.10g}, which is no interface: "
-                    f"add it, as in domain: {{{label}: {lines}}}"
-                )
-            warn(f"{name} jumps on a curve or a moving line, where no interface can be: expect slow convergence")
-            return
+def check_supports(form: Form) -> None:
+    """Refuse a part of the body that the supports leave free to move."""
+    box, motions = form.box, form.law.free_motions()
+    if not motions:
+        return
+    for axis in box.periodic:
+        ends = box.lines[axis][0] + box.insets[axis], box.lines[axis][-1] - box.insets[axis]
+        tangents = [entry for a in range(len(box.axes)) if a != axis for entry in form.geometry.jacobian[:, a]]
+        if form.scatter.jumps(tangents, axis, *ends):
+            raise InputError("elasticity together with a periodic sector is not supported: state the whole ring")
+    labels = _parts(box)
+    for label in set(labels[labels > 0]):
+        supports = [condition for condition in form.dirichlet if label in _touched(labels, condition.side)]
+        # [cases, constraints, motions]; scaled by each motion's size in the body, so that units do not matter.
+        columns = [_constraints(form, motion, supports) for motion in motions.values()]
+        matrix = torch.stack(torch.broadcast_tensors(*columns), -1).transpose(0, 1)
+        matrix = torch.nn.functional.pad(matrix, (0, 0, 0, len(motions)))
+        _, singular, directions = torch.linalg.svd(matrix, full_matrices=False)
+        if (loose := singular[:, -1] <= 1e-9 * singular[:, 0]).any():
+            case = int(loose.long().argmax())
+            free = directions[case][singular[case] <= 1e-9 * singular[case, 0]]
+            # The translations come first; one is named only if it is free by itself.
+            shares = free.square().sum(0)
+            alone = [name for name, share in zip(motions, shares) if share > 1 - 1e-6]
+            name = alone[0] if alone else list(motions)[box.spatial + int(shares[box.spatial :].argmax())]
+            raise InputError(f"the body can move rigidly, by {name}: hold more components with dirichlet")
 
 
-def _roots(box: Box, formula: Expr, axis: int) -> list[tuple[Expr, Expr]]:
-    return [root for node in formula.atoms(Positive) if (root := node.root()) and root[0] == box.axes[axis]]
-
-
-def _jumps(box: Box, formula: Expr, axis: int, probes: Values) -> np.ndarray:
-    """Follow each line's sharpest change by bisection. Returns where it proved a jump, or NaN: [cases, lines]."""
-    cpu, lines = torch.device("cpu"), box.lines[axis]
-    random = np.random.RandomState(0)
-    count = 64 if len(box.axes) > 1 else 1
-    variables = {name: column[:8, None, None] for name, column in probes.items()}
-    for name, span in zip(box.names, box.lines):
-        variables[name] = torch.from_numpy(random.uniform(span[0], span[-1], (1, count, 1)))
-
-    def at(x: Tensor) -> Tensor:
-        return torch.broadcast_tensors(Scope(variables | {box.names[axis]: x}, cpu)(formula), x)[0]
-
-    inset = 4 * box.insets[axis]
-    roots = [float(root[1]) for root in _roots(box, formula, axis) if root[1].is_Rational]
-    beside = [place + shift for place in (*lines, *roots) for shift in (-inset, inset)]
-    grid = np.union1d(np.linspace(lines[0], lines[-1], 1001)[1:-1] + 20 * inset, beside)
-    x = torch.from_numpy(grid[(grid > lines[0]) & (grid < lines[-1])])
-    values = at(x[None, None])
-    change, slope = values.diff().abs(), (values.diff() / x.diff()).abs()
-    around = torch.nn.functional.pad(slope, (1, 1), value=torch.inf)
-    excess = (change - torch.minimum(around[..., :-2], around[..., 2:]) * x.diff()).nan_to_num(0, 0, 0)
-    at_line = torch.from_numpy(np.abs(((x[1:] + x[:-1]) / 2).numpy()[:, None] - np.array(lines)).min(1) < inset)
-    best = excess.masked_fill(at_line, -torch.inf).argmax(-1, keepdim=True)
-    low, high = x[best], x[best + 1]
-    for _ in range(45):
-        middle = (low + high) / 2
-        first = (at(middle) - at(low)).abs() >= (at(high) - at(middle)).abs()
-        low, high = torch.where(first, low, middle), torch.where(first, middle, high)
-    step, wider = (at(high) - at(low)).abs(), (at(high + 1e3 * inset) - at(low - 1e3 * inset)).abs()
-    apart = (high[..., None] - x.new_tensor(lines)).abs().amin(-1) > 2e3 * inset
-    jumps = (step > 1e-6 * torch.maximum(at(low).abs(), at(high).abs())) & (step > 0.4 * wider) & apart
-    jumps &= step > 1e-12 * values.nan_to_num(0, 0, 0).abs().amax(-1, keepdim=True)
-    digits = 12 - int(np.ceil(np.log10(max(abs(lines[0]), abs(lines[-1])))))
-    return np.round(torch.where(jumps, high, torch.nan)[..., 0].numpy(), digits) + 0.0
+def _constraints(form: Form, motion: Sequence[Expr], supports: Sequence[Condition]) -> Tensor:
+    """How far a motion moves the supported components, and opens the seams: [constraints, cases]."""
+    box, scatter = form.box, form.scatter
+    size = torch.stack([scatter(part).nan_to_num(0, 0, 0).abs().max() for part in motion]).max()
+    rows = [scatter(motion[c.component], {c.side.axis: box.inside(c.side)}) for c in supports]
+    for axis in box.periodic:
+        low, high = box.lines[axis][0], box.lines[axis][-1]
+        rows += [scatter(part, {axis: low}) - scatter(part, {axis: high}) for part in motion]
+    like = scatter(form.geometry.volume + sum(form.geometry.positions.values()))
+    return torch.cat([like[:0], *(row.expand_as(like)[:50] for row in rows)]).nan_to_num(0, 0, 0) / size

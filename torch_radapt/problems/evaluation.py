@@ -11,7 +11,7 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from .symbolic import Coordinate, Opaque, Positive, Power, Select, coordinates
+from .symbolic import Coordinate, Opaque, Positive, Power, Select, State, coordinates
 
 ELEMENTARY = (
     *("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
@@ -24,7 +24,8 @@ Step = Callable[["Scope"], Any]
 class Scope:
     """Values for the variables. Calling it evaluates an expression; common parts are evaluated once.
 
-    A variable may be a function, called when first needed. Parts free of coordinates go to `outer`, if given.
+    A variable may be a function, called when first needed. Scopes nest through `outer`: the parameters, then the
+    coordinates, then the unknown. Each part is evaluated and remembered as far out as it can be.
     `lost[name]()` is what rounding took from a coordinate. It is added back after a difference such as
     1 - x, which lets quadrature approach a singular point at 1 as closely as one at 0.
     """
@@ -37,6 +38,7 @@ class Scope:
         outer: "Scope | None" = None,
     ) -> None:
         self.variables, self.device, self.lost, self.outer = dict(variables), device, lost or {}, outer
+        self.depth: int = outer.depth + 1 if outer else 0
         self.known: dict[Step, Value] = {}
         self._tracked = torch.is_grad_enabled()  # what is remembered keeps its graph, whoever asks first
 
@@ -45,9 +47,12 @@ class Scope:
             return self.tensor(_compile(expression)(self))
 
     def variable(self, name: str) -> Tensor:
+        if self.outer and name not in self.variables:
+            return self.outer.variable(name)
         value = self.variables[name]
         if not isinstance(value, Tensor):
-            value = self.variables[name] = value()
+            with torch.set_grad_enabled(self._tracked):
+                value = self.variables[name] = value()
         return value
 
     def tensor(self, value: Value) -> Tensor:
@@ -60,7 +65,11 @@ class Scope:
             value = self.variable(name)
             return torch.where(taken, value, value.detach()) if value.requires_grad else value
 
-        return Scope({name: functools.partial(shield, name) for name in self.variables}, self.device, self.lost)
+        lost = self.lost or (self.outer.lost if self.outer else None)
+        return Scope({name: functools.partial(shield, name) for name in self._names()}, self.device, lost)
+
+    def _names(self) -> list[str]:
+        return [*self.variables, *(self.outer._names() if self.outer else ())]
 
 
 @functools.lru_cache(maxsize=8192)
@@ -71,10 +80,12 @@ def _compile(expression: Expr) -> Step:
     if expression.is_Atom:
         value = float(expression) if expression.is_extended_real else math.nan
         return lambda scope: value
-    step, shared = _operation(expression), not coordinates(expression)
+    step, depth = _operation(expression), 2 if expression.has(State) else int(expression.has(Coordinate))
 
     def remembered(scope: Scope) -> Value:
-        scope = scope.outer if shared and scope.outer else scope
+        if scope.outer and scope.depth > depth:
+            with torch.set_grad_enabled(scope.outer._tracked):
+                return remembered(scope.outer)
         if step not in scope.known:
             scope.known[step] = step(scope)
         return scope.known[step]
@@ -104,7 +115,7 @@ def _operation(expression: Expr) -> Step:
 
 def _sum_or_product(expression: Expr) -> Step:
     # Small arrays first: numbers, then parameters, then single axes, and the whole grid last.
-    arguments = sorted(expression.args, key=lambda a: (len(coordinates(a)), len(a.free_symbols)))
+    arguments = sorted(expression.args, key=lambda a: (a.has(State), len(coordinates(a)), len(a.free_symbols)))
     steps = [_compile(argument) for argument in arguments]
     combine = operator.add if expression.is_Add else operator.mul
     linear = [argument.as_coeff_Mul() for argument in arguments if expression.is_Add]
@@ -139,3 +150,8 @@ def _may_be_undefined(expression: Expr) -> bool:
         node.is_Atom or isinstance(node, total) or (node.is_Pow and node.exp.is_Integer and node.exp > 0)
         for node in sympy.preorder_traversal(expression)
     )
+
+
+def overflows(expression: Expr, scope: Scope) -> bool:
+    """Whether an exponential in it is too large for a float."""
+    return any(bool(scope(node).isinf().any()) for node in expression.atoms(sympy.exp, sympy.sinh, sympy.cosh))

@@ -4,17 +4,19 @@ A richer space that missed a thin layer as the mesh does would agree with it, an
 therefore given breakpoints at these places.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 
 import numpy as np
 import torch
-from sympy import S
+from sympy import Add, Expr, S
 from torch import Tensor
 
 from .checks import inspection_scope
 from .form import Form
 from .survey import Survey
+from .symbolic import State, at_rest
 
 Places = tuple[np.ndarray, np.ndarray]  # positions, and the largest element that needs no help there
 GROWTH = 5.0
@@ -26,12 +28,19 @@ def operator_layers(form: Form, probes: Mapping[str, Tensor]) -> list[Places]:
     """Points at 1, 5, 25, ... layer widths from each block end: σ/β at an outflow, √(σ/α) for a reaction."""
     box, scope, result = form.box, inspection_scope(form.box, probes, torch.device("cpu")), []
     shape = (1, *(scope.variable(name).numel() for name in box.names))
-    flows = [scope(form.weak.get((form.orders(), form.orders(a)), S.Zero)) for a in range(len(box.axes))]
+    inverse, u, axes = form.geometry.inverse, State.of(0), range(len(box.axes))
+
+    def tangent(test: State, trial: State) -> Expr:
+        return at_rest(form.tangent.get((test, trial), S.Zero))
+
+    flows = [scope(Add(*(inverse[a, i] * tangent(u, State.of(0, i)) for i in axes))) for a in axes]
     for axis, lines in enumerate(box.lines):
-        diffusion = scope(form.weak[form.orders(axis), form.orders(axis)])
+        pairs = itertools.product(axes, repeat=2)
+        parts = (inverse[axis, i] * tangent(State.of(0, i), State.of(0, j)) * inverse[axis, j] for i, j in pairs)
+        diffusion = scope(Add(*parts))
         # Flow along a wall acts on it as a reaction does.
         rates = (flow.abs() / (box.lines[a][-1] - box.lines[a][0]) for a, flow in enumerate(flows) if a != axis)
-        reaction = sum(rates, scope(form.weak.get((form.orders(), form.orders()), S.Zero)).clamp_min(0))
+        reaction = sum(rates, scope(tangent(u, u)).clamp_min(0))
         positions, sizes, points = [], [], shape[1 + axis] // (len(lines) - 1)
         for block, (low, high) in enumerate(zip(lines, lines[1:])):
             for end, direction, index in ((low, 1, block * points), (high, -1, (block + 1) * points - 1)):

@@ -98,7 +98,7 @@ def mapping(value: object, key: str) -> dict[str, Any]:
     """`value` as a dictionary; nothing counts as an empty one."""
     if value is not None and not hasattr(value, "items"):
         raise InputError(f"{key} must hold keys and values, not {str(value)[:40]!r}")
-    return dict(value or {})  # type: ignore[call-overload]
+    return {} if value is None else dict(value.items())  # type: ignore[attr-defined]
 
 
 def sequence(value: object, key: str, length: int | None = None) -> list[Any]:

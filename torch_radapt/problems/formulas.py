@@ -1,43 +1,66 @@
-"""Reading a formula: text through a whitelist of syntax, never `eval`; or a number; or a torch callable."""
+"""Reading a formula's text through a whitelist of syntax, never `eval`."""
 
 import ast
 import functools
-import inspect
+import keyword
 import math
 import numbers
 import operator
+import re
+import unicodedata
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import sympy
 import torch
 from sympy import Expr, S
-from torch import Tensor
 
 from ..errors import InputError, require_known
-from .evaluation import ELEMENTARY, Scope
-from .symbolic import Positive, Power, Select, number, opaque
+from .evaluation import ELEMENTARY, Scope, overflows
+from .symbolic import Positive, Power, Select, number
 
 LONGEST = 4000  # characters
 DEEPEST = 20  # brackets, calls and powers within each other
 
-Formula = str | float | Callable[..., Tensor]
 CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
-TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "**2", "³": "**3"})
+LOGIC = ("and", "or", "not")
+OVERFLOW = "an exponential overflows: divide above and below by the largest, as in exp((x - 1)/eps)"
+TYPOGRAPHY = str.maketrans(
+    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "√": " sqrt"}
+)
+
+
+def _absolute(argument: Expr) -> Expr:
+    return Select(Positive(-argument), -argument, argument)
+
+
+def _above_zero(argument: Expr) -> Expr:
+    """A bound on an absolute value becomes two plain conditions, whose switches can be found."""
+    for term in sympy.Add.make_args(argument):
+        factor, node = term.as_coeff_Mul()
+        if isinstance(node, Select) and node == _absolute(node.args[2]):
+            one, other = (Positive(argument - term + sign * factor * node.args[2]) for sign in (1, -1))
+            return one * other if factor < 0 else 1 - (1 - one) * (1 - other)
+    return Positive(argument)
+
 
 FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     **{name: (2 if name == "atan2" else 1, getattr(sympy, name)) for name in ELEMENTARY},
     "sqrt": (1, lambda a: Power(a, S.Half)),
     "log10": (1, lambda a: sympy.log(a) / number(math.log(10))),
-    "abs": (1, lambda a: Select(Positive(-a), -a, a)),
+    "abs": (1, _absolute),
     "sign": (1, lambda a: Positive(a) - Positive(-a)),
     "min": (2, lambda a, b: Select(Positive(a - b), b, a)),
     "max": (2, lambda a, b: Select(Positive(a - b), a, b)),
     "where": (3, Select),
+    "heaviside": (1, _above_zero),
+    "pow": (2, Power),
+    "hypot": (2, lambda a, b: Power(a**2 + b**2, S.Half)),
+    "sech": (1, lambda a: 2 * sympy.exp(-_absolute(a)) / (1 + sympy.exp(-2 * _absolute(a)))),
 }
 FUNCTIONS |= {"arc" + name[1:]: FUNCTIONS[name] for name in ("asin", "acos", "atan", "atan2")}
-FUNCTIONS["ln"] = FUNCTIONS["log"]
+FUNCTIONS["ln"], FUNCTIONS["step"] = FUNCTIONS["log"], FUNCTIONS["heaviside"]
 OPERATORS: dict[type, Callable[..., Expr]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -49,28 +72,26 @@ OPERATORS: dict[type, Callable[..., Expr]] = {
     ast.Not: lambda a: 1 - a,
     ast.And: operator.mul,
     ast.Or: lambda a, b: 1 - (1 - a) * (1 - b),
-    ast.Gt: lambda a, b: Positive(a - b),
-    ast.Lt: lambda a, b: Positive(b - a),
-    ast.GtE: lambda a, b: 1 - Positive(b - a),
-    ast.LtE: lambda a, b: 1 - Positive(a - b),
+    ast.Gt: lambda a, b: _above_zero(a - b),
+    ast.Lt: lambda a, b: _above_zero(b - a),
+    ast.GtE: lambda a, b: 1 - _above_zero(b - a),
+    ast.LtE: lambda a, b: 1 - _above_zero(a - b),
 }
 
 
 def parse(formula: object, names: Mapping[str, Expr], key: str) -> Expr:
     """A formula as a SymPy expression in `names`. Errors start with `key`."""
     try:
-        if callable(formula):
-            return _from_callable(formula, names)
         if isinstance(formula, numbers.Real) and not isinstance(formula, bool):
-            return _finite(formula)
+            return finite(formula)
         if not isinstance(formula, str):
             raise InputError(f"expected a number or a formula, not {str(formula)[:40]}")
         if len(formula) > LONGEST:
             raise InputError(f"the formula is longer than {LONGEST} characters; shorten it or use a callable")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree = ast.parse(" ".join(formula.translate(TYPOGRAPHY).split()), mode="eval")
-        return _convert(tree.body, {**CONSTANTS, **names}, 0)
+            tree = ast.parse(_as_python(formula, names), mode="eval")
+        return _convert(tree.body, names, 0)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     except (RecursionError, MemoryError):
@@ -80,14 +101,39 @@ def parse(formula: object, names: Mapping[str, Expr], key: str) -> Expr:
         raise InputError(f"{key}: cannot read '{str(formula)[:60]}' ({reason}); write it like 2*sin(pi*x)") from None
 
 
-def constant_value(formula: object, key: str) -> float:
-    """A formula without names, such as `pi/2`, as a float."""
-    if callable(formula):
-        raise InputError(f"{key}: expected a number, not a callable")
-    return float(parse(formula, {}, key))
+def constant_value(formula: object, key: str, names: Mapping[str, Expr] | None = None) -> float:
+    """A formula such as `pi/2` as a float."""
+    value = parse(formula, names or {}, key)
+    if value.free_symbols:
+        raise InputError(f"{key} must be fixed numbers: let `geometry` change the shape with the parameters")
+    return float(value)
 
 
-def _finite(value: Any) -> Expr:
+def spelling(name: str) -> str:
+    """A name as Python's parser reports it: the micro sign becomes mu, and a reserved word gains an underscore."""
+    name = unicodedata.normalize("NFKC", name)
+    return f"{name}_" if keyword.iskeyword(name) and name not in LOGIC else name
+
+
+def _as_python(text: str, names: Mapping[str, Expr]) -> str:
+    def raised(match: re.Match[str]) -> str:
+        return f"**({unicodedata.normalize('NFKC', match[0])})"
+
+    text = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", raised, text).translate(TYPOGRAPHY)
+    for word in filter(keyword.iskeyword, names):
+        text = re.sub(rf"\b{word}\b", spelling(word), text)
+    return " ".join(text.split())
+
+
+def _named(name: str, names: Mapping[str, Expr]) -> Expr:
+    if stated := [known for known in names if spelling(known) == name]:
+        return names[stated[0]]
+    name = "pi" if name == "π" else name
+    require_known("name", [name], [*CONSTANTS, *names])
+    return CONSTANTS[name]
+
+
+def finite(value: Any) -> Expr:
     if not abs(value) < 1e300:
         raise InputError("a number in it is not finite, or above 1e300")
     return number(value)
@@ -102,10 +148,9 @@ def _convert(node: ast.expr, names: Mapping[str, Expr], depth: int) -> Expr:
 
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-            return _finite(value)
+            return finite(value)
         case ast.Name(id=name):
-            require_known("name", [name], names)
-            return names[name]
+            return _named(name, names)
         case ast.BinOp(op=op) if type(op) in OPERATORS:
             chain = []  # a + b + c leans left in the tree, but is not nested
             while isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
@@ -125,11 +170,17 @@ def _convert(node: ast.expr, names: Mapping[str, Expr], depth: int) -> Expr:
             sides = inner(left, *others)
             return sympy.Mul(*(OPERATORS[type(op)](a, b) for op, a, b in zip(ops, sides, sides[1:])))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            require_known("function", [name], FUNCTIONS)
-            count, function = FUNCTIONS[name]
+            if name.lower() in ("piecewise", "ifelse"):
+                raise InputError(f"there is no {name}: write where(condition, a, b)")
+            require_known("function", [name.lower()], FUNCTIONS)
+            count, function = FUNCTIONS[name.lower()]
             if len(arguments) != count:
                 raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
             return _apply(function, *inner(*arguments))
+        case ast.IfExp():
+            raise InputError("there is no if: write where(condition, a, b)")
+        case ast.Call(func=ast.Attribute(attr=name)):
+            raise InputError(f"functions take no module: write {name[:20]}(...) alone")
         case ast.Tuple():
             raise InputError("a comma stands outside a function call; write decimals with a point")
     raise InputError(f"'{ast.unparse(node)[:40]}' is not allowed; use numbers, names, + - * / **, < > and functions")
@@ -141,39 +192,9 @@ def _apply(function: Callable[..., Expr], *arguments: Expr) -> Expr:
     if result.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity, S.ImaginaryUnit):
         raise InputError("a part of it is not a finite real number, as in 1/0 or log(-1)")
     if not result.free_symbols and not result.is_Rational:
-        return _finite(float(Scope({}, torch.device("cpu"))(result)))
+        scope = Scope({}, torch.device("cpu"))
+        if overflows(result, scope):
+            raise InputError(OVERFLOW)
+        return finite(float(scope(result)))
     long = [value for value in result.atoms(sympy.Rational) if max(abs(value.p), value.q).bit_length() > 200]
-    return result.xreplace({value: _finite(value) for value in long})
-
-
-def _from_callable(function: Callable[..., Any], names: Mapping[str, Expr]) -> Expr:
-    """Arguments are passed by name, and derivatives come from autograd."""
-    signature = inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
-    wanted = []
-    for name, parameter in signature.parameters.items():
-        if parameter.kind is parameter.VAR_KEYWORD:
-            wanted = list(names)
-        elif name in names or parameter.default is parameter.empty:
-            require_known("argument", [name], names)
-            wanted.append(name)
-
-    def call(arguments: Sequence[Tensor]) -> Tensor:
-        value = function(**dict(zip(wanted, arguments)))
-        return torch.as_tensor(value, dtype=torch.float64, device=arguments[0].device)
-
-    def jet(orders: tuple[int, ...], arguments: Sequence[Tensor]) -> Tensor:
-        if not any(orders):
-            return call(arguments)
-        # The callable may hold tensors of its own that want gradients.
-        tracked = torch.is_grad_enabled() and (any(a.requires_grad for a in arguments) or call(arguments).requires_grad)
-        with torch.inference_mode(False), torch.enable_grad():
-            points = [point.clone().requires_grad_() for point in torch.broadcast_tensors(*arguments)]
-            value = call(points).expand_as(points[0])
-            for point, order in zip(points, orders):
-                for _ in range(order):
-                    if not value.requires_grad:
-                        return torch.zeros_like(point)
-                    (value,) = torch.autograd.grad(value.sum(), point, create_graph=True, materialize_grads=True)
-        return value if tracked else value.detach()
-
-    return opaque(jet, [names[name] for name in wanted]) if wanted else _finite(float(function()))
+    return result.xreplace({value: finite(value) for value in long})

@@ -1,7 +1,6 @@
 """The statement of a parametric boundary-value problem."""
 
 import importlib
-import keyword
 import os
 import re
 import sys
@@ -15,29 +14,35 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, require_count, require_known
+from . import laws
 from .box import Box
-from .checks import check_jumps
+from .cautions import cautions
+from .checks import check_supports
 from .evaluation import Scope
 from .features import Places, data_features, joined, operator_layers
 from .files import mapping, read_yaml, sequence
 from .form import Form
-from .formulas import FUNCTIONS, parse
-from .geometry import Geometry, patch_domain
+from .geometry import Geometry
+from .jumps import check_jumps
+from .names import Names
+from .outputs import read_outputs
 from .parameters import MOST_CASES, draw, read_parameters, split
+from .patch import Patch
+from .patch_files import read_geometry
 from .scatter import Scatter
 from .survey import Survey
 
 BUILT_IN = Path(__file__).parent / "builtin"
 KEYS = (
-    *("name", "parameters", "domain", "geometry", "holes", "diffusion", "advection", "reaction", "source"),
-    *("exact", "boundary", "norm", "reference", "samples", "exclude"),
+    *("name", "parameters", "let", "domain", "periodic", "geometry", "holes", *laws.KEYS),
+    *("source", "exact", "boundary", "outputs", "norm", "reference", "samples", "exclude"),
 )
 CALLABLE = "<python callable>"
 CPU = torch.device("cpu")
 
 
 class Problem:
-    """-∇·(σ∇u) + β·∇u + αu = f, with the keys of a config file's `problem` section as arguments.
+    """A parametric PDE, with the keys of a config file's `problem` section as arguments.
 
     A formula is text, a number, or a torch callable that takes coordinates and parameters by name.
     """
@@ -46,35 +51,50 @@ class Problem:
         require_known("problem key", statement, KEYS)
         self.statement = statement = {key: value for key, value in statement.items() if value is not None}
         self.name = str(statement.get("name", "problem"))
-        self.parameters = read_parameters(statement.get("parameters"))
-        self.box = Box(patch_domain(statement.get("geometry"), statement.get("domain")))
-        self.dimension = len(self.box.axes)
-        self.symbols = {parameter.name: sympy.Symbol(parameter.name, real=True) for parameter in self.parameters}
-        self._exclude = parse(statement.get("exclude", 0), self.symbols, "exclude")
-        for name in (*self.symbols, *self.box.names):
-            if not name.isidentifier() or keyword.iskeyword(name) or name in FUNCTIONS:
-                raise InputError(f"'{name}' cannot name a parameter or an axis: choose a plain word, not a function")
-            if name in self.symbols and name in self.box.names:
-                raise InputError(f"'{name}' names both a parameter and an axis: rename one")
-        self.names = self.symbols | dict(zip(self.box.names, self.box.axes))
-        self.geometry = Geometry(statement.get("geometry"), self.box, self.names)
-        self.names |= self.geometry.positions
-        holes = statement.get("holes", [])
-        for hole in [holes] if isinstance(holes, str) else sequence(holes, "holes"):
-            self.box.remove(hole, self.names)
+        self.names = Names(mapping(statement.get("let"), "let"))
+        self._read_parameters()
+        self._read_domain()
         require_known("norm", [statement.get("norm", "plain")], ("plain", "weighted"))
-        self._samples = require_count("samples", statement.get("samples", 400), 4, MOST_CASES)
+        self.form = form = Form(statement, self.names, self.geometry)
+        self.outputs = read_outputs(statement.get("outputs"), form, self.names)
+        self.names.read_all()
+        self.has_reference = bool(statement.get("reference")) and form.exact is None
+        self.knows_error = self.has_reference or form.exact is not None
+        if self.has_reference and not form.is_energy_norm:
+            raise InputError(
+                "reference needs norm: weighted, zero Dirichlet data, and a linear, steady problem "
+                "without advection, reaction or robin"
+            )
+        check_supports(form)
+        self._jump_cautions = check_jumps(form, self.named(self.probes))
+
+    def _read_parameters(self) -> None:
+        self.parameters = read_parameters(self.statement.get("parameters"))
+        self.symbols = {parameter.name: sympy.Symbol(parameter.name, real=True) for parameter in self.parameters}
+        self.names.define(self.symbols, "a parameter")
+        self._samples = require_count("samples", self.statement.get("samples", 400), 4, MOST_CASES)
+        self._exclude = self.statement.get("exclude", 0)
+        if not callable(self._exclude):
+            self._exclude = self.names.read(self._exclude, "exclude")
+
+    def _read_domain(self) -> None:
+        statement, names = self.statement, self.names
+        geometry, domain = read_geometry(statement.get("geometry")), statement.get("domain")
+        if isinstance(geometry, Patch):
+            domain = geometry.domain(domain, names)
+            if not (isinstance(statement["geometry"], Mapping) and "file" not in statement["geometry"]):
+                statement["geometry"] = geometry.stored()  # a run then needs neither the file nor splinepy
+        self.box = Box(domain, statement.get("time"), statement.get("periodic", ()), names)
+        self.dimension = len(self.box.axes)
         self.probes = draw(self.parameters, 128 if self.dimension < 3 else 16, self._allowed)
         if not len(self.probes):
             raise InputError("exclude removes every case: loosen it")
-        self.form = Form(statement, self.box, self.geometry, self.names, Scatter(self.box, self.named(self.probes)))
-        self.has_reference = bool(statement.get("reference")) and self.form.exact is None
-        self.knows_error = self.has_reference or self.form.exact is not None
-        form = self.form
-        plain = form.symmetric and form.reaction == 0 and all(c.value == 0 for c in form.dirichlet)
-        if self.has_reference and not (plain and statement.get("norm") == "weighted"):
-            raise InputError("reference needs norm: weighted, zero Dirichlet data, no advection and no reaction")
-        check_jumps(form, self.named(self.probes))
+        names.define(dict(zip(self.box.names, self.box.axes)), "an axis")
+        names.scatter = Scatter(self.box, self.named(self.probes))
+        self.geometry = Geometry(geometry, self.box, names, names.scatter)
+        holes = statement.get("holes", [])
+        for hole in [holes] if isinstance(holes, str) else sequence(holes, "holes"):
+            self.box.remove(names.read(hole, "holes"), hole)
 
     @classmethod
     def load(cls, source: "str | os.PathLike[str] | Mapping[str, Any] | Problem") -> "Problem":
@@ -118,18 +138,41 @@ class Problem:
     @cached_property
     def error_survey(self) -> Survey:
         """The same for the exact solution's gradient."""
-        return Survey.of_error(self.form, self.named(self.probes[:32]))
+        form = self.form
+        formulas = [*form.exact_gradient.values(), *form.norm.values(), *self.geometry.metric]
+        return Survey.of(form, "the exact solution", formulas, self.named(self.probes))
+
+    @cached_property
+    def dirichlet_survey(self) -> Survey:
+        form = self.form
+        return Survey.of(form, "the Dirichlet data", map(form.on_side, form.dirichlet), self.named(self.probes))
+
+    @cached_property
+    def output_survey(self) -> Survey:
+        integrands = [self.box.masked(output.formula) for output in self.outputs if output.kind == "integral"]
+        return Survey.of(self.form, "an output", [*integrands, *self.geometry.metric], self.named(self.probes))
+
+    @cached_property
+    def layers(self) -> list[Places]:
+        """For each axis, where the operator may make the solution sharp."""
+        return operator_layers(self.form, self.named(self.probes[:32]))
 
     @cached_property
     def features(self) -> list[Places]:
-        """For each axis, where the solution may be sharp, by the statement without its exact solution."""
-        probes = self.named(self.probes[:32])
-        surveys = self.survey, Survey.of_dirichlet_data(self.form, probes)
-        layers = enumerate(operator_layers(self.form, probes))
-        return [joined(places, *(data_features(survey, axis) for survey in surveys)) for axis, places in layers]
+        """The same, with what the data add; all by the statement without its exact solution."""
+        surveys = self.survey, self.dirichlet_survey
+        return [joined(places, *(data_features(s, axis) for s in surveys)) for axis, places in enumerate(self.layers)]
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        return self._jump_cautions + cautions(self.form)
 
     def _allowed(self, table: Tensor) -> Tensor:
-        return (Scope(self.named(table), CPU)(self._exclude) == 0).expand(len(table))
+        values = self.named(table)
+        if isinstance(self._exclude, sympy.Expr):
+            return (Scope(values, CPU)(self._exclude) == 0).expand(len(table))
+        arguments = {key: values[name] for key, name in self.names.arguments(self._exclude, "exclude").items()}
+        return (torch.as_tensor(self._exclude(**arguments)) == 0).expand(len(table))
 
 
 def read_config(source: "str | os.PathLike[str]") -> dict[str, Any]:
@@ -140,7 +183,9 @@ def read_config(source: "str | os.PathLike[str]") -> dict[str, Any]:
     for _ in range(8):
         name = config["problem"]
         if not isinstance(name, str):
-            config["problem"] = {"name": path.stem, **mapping(name, "problem")}
+            config["problem"] = stated = {"name": path.stem, **mapping(name, "problem")}
+            if isinstance(geometry := stated.get("geometry"), dict) and "file" in geometry:
+                stated["geometry"] = geometry | {"file": str(path.parent / str(geometry["file"]))}
             return config
         if name not in built_in and not (path.parent / name).is_file():
             if re.fullmatch(r"[\w.]+:\w+", name):
@@ -150,7 +195,7 @@ def read_config(source: "str | os.PathLike[str]") -> dict[str, Any]:
             require_known("problem", [name], built_in)
         path = built_in.get(name, path.parent / name)
         content = read_yaml(path)
-        if "problem" not in content and "domain" not in content:
+        if not {"problem", "domain", "geometry"} & set(content):
             require_known("section", content, ["problem"])
         content = content if "problem" in content else {"problem": content}
         config = content | config | {"problem": content["problem"]}

@@ -1,19 +1,22 @@
 """Formulas at scattered points of the box, to learn what SymPy cannot tell about them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
 from sympy import Expr
 from torch import Tensor
 
-from .box import Box
+from .box import Box, Side
 from .evaluation import Scope
+from .symbolic import State
 
 COUNT = 2000
 
 
 class Scatter:
+    """2000 points, a few cases, and arbitrary values for the unknown."""
+
     def __init__(self, box: Box, probes: Mapping[str, Tensor]) -> None:
         random, points, nudged = np.random.RandomState(0), {}, {}
         for name, lines, inset in zip(box.names, box.lines, box.insets):
@@ -23,7 +26,37 @@ class Scatter:
             points[name] = torch.from_numpy(np.interp(shares, np.arange(len(lines)), lines))[:, None]
             nudged[name] = points[name] + 7 * inset
         cases = {name: column[:8] for name, column in probes.items()}
+        directions = [(), *((axis,) for axis in range(len(box.axes)))]
+        for state in (State.of(component, *along) for component in range(3) for along in directions):
+            cases[state.name] = torch.from_numpy(random.uniform(0.3, 0.9, (COUNT, 1)))
         self._scopes = [Scope(cases | variables, torch.device("cpu")) for variables in (points, nudged)]
+        self.box, self.scope = box, self._scopes[0]
+
+    def __call__(self, formula: Expr, moved: Mapping[int, Tensor | float] | None = None) -> Tensor:
+        """[points, cases], or less where it broadcasts. `moved` sets the coordinates of some axes."""
+        if not moved:
+            return self.scope(formula)
+        places = {self.box.names[axis]: self.scope.tensor(place) for axis, place in moved.items()}
+        return Scope(self.scope.variables | places, self.scope.device)(formula)
+
+    def jumps(
+        self, formulas: Sequence[Expr], axis: int, one: Tensor | float, other: Tensor | float, share: float = 1e-6
+    ) -> bool:
+        """Whether the parts of a vector differ between two places on an axis, by more than a `share` of its size."""
+
+        def largest(values: Iterable[Tensor]) -> Tensor:
+            tops = [part.nan_to_num(0, 0, 0).abs().expand(COUNT, -1 if part.ndim else 1) for part in values]
+            return torch.stack(torch.broadcast_tensors(*tops)).amax(0)
+
+        first, second = ([self(formula, {axis: place}) for formula in formulas] for place in (one, other))
+        size = largest(first + second) + largest(map(self, formulas)).median(0).values
+        return bool((largest(a - b for a, b in zip(first, second)) > share * size).any())
+
+    def vanishes(self, formula: Expr, side: Side) -> bool:
+        """Whether it falls to 0 on all of a side, in proportion to the distance or faster."""
+        line, inward = self.box.lines[side.axis][side.index], -side.direction * self.box.lengths[side.axis]
+        near, far = (self(formula, {side.axis: line + share * inward}).abs() for share in (1e-8, 1e-5))
+        return bool((near <= 2e-3 * far).all())
 
     def sign(self, formula: Expr) -> int:
         return -1 if self._scopes[0](formula).nanmedian() < 0 else 1

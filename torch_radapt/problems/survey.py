@@ -5,81 +5,90 @@ Integrals are taken over the pieces that these panels and the elements cut each 
 therefore cannot lower a loss by hiding a feature between quadrature points.
 """
 
-import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import sympy
 import torch
 from sympy import Expr
 from torch import Tensor
 
-from ..constants import constant
-from ..errors import AccuracyWarning, warn
-from ..splines.quadrature import TAIL, gauss, lagrange
+from ..splines.quadrature import gauss
+from .bisection import FINE, LEAN, Bisection, End, Values
 from .evaluation import Scope
 from .form import Form
+from .landmarks import landmarks
 from .separation import separate
-from .symbolic import Positive, coordinates
+from .symbolic import Positive, coordinates, given_parts, number
 
-# Points per panel, and the tolerated interpolation error. Quadrature's own error is about its square.
-FINE, LEAN = (10, 1e-4), (5, 1e-3)
-NEGLIGIBLE = 1e-13  # a share of ∫ f² that a panel may always get wrong
-Values = Mapping[str, Tensor]
+COUPLED_PROBES = 32  # cases, where each is followed along many lines
+THINNING = 3  # in training, panels this much wider still let no feature through
 
 
 @dataclass(frozen=True)
 class Survey:
     form: Form
     lean: bool  # fewer points and panels, for data that are evaluated on the whole grid
-    targets: tuple[tuple[Expr, ...], ...]  # what each axis must resolve
+    formulas: tuple[Expr, ...]  # those that vary within a block
+    targets: tuple[dict[Expr, str], ...]  # what each axis must resolve, and what a user calls it
     jumps: tuple[tuple[Expr, ...], ...]  # where conditions switch, as functions of the parameters
     edges: tuple[np.ndarray, ...]
-    singular: tuple[tuple[tuple[float, int], ...], ...]  # (position, direction into the block)
+    singular: tuple[dict[End, bool], ...]  # the singular ends, and whether a logarithmic rule can integrate there
+    cautions: tuple[str, ...] = ()
     settled: bool = False  # half of the probes needed no panel beyond the other half's: it serves the whole range
 
     @classmethod
     def of_data(cls, form: Form, probes: Values) -> "Survey":
-        formulas = [form.source, *form.weak.values(), *form.strong.values(), *map(form.on_side, form.neumann)]
-        lean = len(form.box.axes) > 1 and not form.data_terms
-        survey = cls._start(form, formulas, lean)
-        used = {name: column[: 32 if survey.coupled else None] for name, column in probes.items()}
+        geometry = form.geometry
+        bounded = not any(geometry.collapsed(side) for side in form.box.sides())
+        labelled = {
+            "the source": [part * geometry.volume for part in form.source],
+            "the coefficients": [*form.terms.values(), *form.strong],
+            "the geometry": [*geometry.metric, geometry.volume, *[1 / geometry.volume] * bounded],
+            "the Neumann data": map(form.on_side, form.neumann),
+        }
+        projected = form.separable is not None and form.separable.source is not None
+        survey = cls._start(form, labelled, lean=len(form.box.axes) > 1 and not projected)
+        used = {name: column[: COUPLED_PROBES if survey.coupled else None] for name, column in probes.items()}
         first, second = ({name: column.tensor_split(2)[half] for name, column in used.items()} for half in (0, 1))
         survey = survey.refined(first, thorough=True)
         again = survey.refined(second, thorough=True) if probes else survey
         return replace(again, settled=again is survey)
 
     @classmethod
-    def of_error(cls, form: Form, probes: Values) -> "Survey":
-        formulas = [*form.exact_gradient, *form.norm.values()]
-        return cls._start(form, formulas, len(form.box.axes) > 1).refined(probes, thorough=True)
+    def of(cls, form: Form, label: str, formulas: Iterable[Expr], probes: Values) -> "Survey":
+        probes = {name: column[:COUPLED_PROBES] for name, column in probes.items()}
+        return cls._start(form, {label: formulas}, len(form.box.axes) > 1).refined(probes, thorough=True)
 
     @classmethod
-    def of_dirichlet_data(cls, form: Form, probes: Values) -> "Survey":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # they are interpolated, not integrated
-            return cls._start(form, list(map(form.on_side, form.dirichlet)), True).refined(probes, thorough=True)
+    def _start(cls, form: Form, labelled: Mapping[str, Iterable[Expr]], lean: bool) -> "Survey":
+        box = form.box
 
-    @classmethod
-    def _start(cls, form: Form, formulas: Sequence[Expr], lean: bool) -> "Survey":
-        box, parts = form.box, []
-        for formula in formulas:
+        def varying(parts: Mapping[Expr, str]) -> dict[Expr, str]:
+            return {f: v for f, v in parts.items() if not (box.constant_in_blocks(f) or form.scatter.is_noise(f))}
+
+        whole = varying({part: label for label, found in labelled.items() for f in found for part in given_parts(f)})
+        parts: dict[Expr, str] = {}
+        for formula, label in whole.items():
             terms = separate(formula, box.axes) if len(box.axes) > 1 else None
-            parts += [formula] if terms is None else [factor for term in terms for factor in term]
-        parts = [
-            part for part in dict.fromkeys(parts) if not (box.constant_in_blocks(part) or form.scatter.is_noise(part))
-        ]
+            parts |= dict.fromkeys([formula] if terms is None else [f for term in terms for f in term], label)
+        parts = varying(parts)
         roots = {root for part in parts for condition in part.atoms(Positive) if (root := condition.root())}
         jumps = tuple(
             tuple(sorted((at for a, at in roots if a == axis and not (at.is_Rational and float(at) in lines)), key=str))
             for axis, lines in zip(box.axes, box.lines)
         )
-        targets = tuple(tuple(part for part in parts if part.has(axis)) for axis in box.axes)
-        return cls(form, lean, targets, jumps, tuple(map(np.array, box.lines)), ((),) * len(box.axes))
+        targets = tuple({part: label for part, label in parts.items() if part.has(axis)} for axis in box.axes)
+        return cls(form, lean, tuple(whole), targets, jumps, tuple(map(np.array, box.lines)), ({},) * len(box.axes))
 
     @property
+    def points(self) -> int:
+        """The Gauss points on a panel that it was made for."""
+        return (LEAN if self.lean else FINE).points
+
+    @cached_property
     def coupled(self) -> bool:
         """Whether some formula is not separable, and must be followed along many lines."""
         return any(len(coordinates(part)) > 1 for parts in self.targets for part in parts)
@@ -93,6 +102,11 @@ class Survey:
             result.append((edges[1:-1][inner], np.minimum(widths[:-1], widths[1:])[inner]))
         return result
 
+    @property
+    def smooth(self) -> bool:
+        """Whether one panel a block resolves everything."""
+        return not any(len(cuts) for cuts, _ in self.cuts) and not any(self.jumps)
+
     def switches(self, axis: int, values: Values, like: Tensor) -> Tensor:
         """Where each case's conditions switch along an axis, [len(like), count]; differentiable."""
         lines, scope = self.form.box.lines[axis], Scope(values, like.device)
@@ -101,119 +115,76 @@ class Survey:
         positions = torch.stack(columns, 1) if columns else like.new_zeros(len(like), 0)
         return positions.nan_to_num().clamp(lines[0] + margin, lines[-1] - margin)
 
+    def thinned(self) -> "Survey":
+        """Good to about three digits, which is enough to find a mesh, at a ninth of the cost in 2D."""
+        if not self.lean:
+            return self
+        edges = (np.union1d(edges[::THINNING], lines) for edges, lines in zip(self.edges, self.form.box.lines))
+        return replace(self, edges=tuple(edges))
+
     @torch.no_grad()
     def refined(self, values: Values, thorough: bool = False) -> "Survey":
         """With the panels added that these cases need."""
-        if any(not len(column) for column in values.values()):
+        if not self.formulas or any(not len(column) for column in values.values()):
             return self
+        survey = self._settled(values, thorough, None)
+        marks = landmarks(self.form.box, (part for parts in self.targets for part in parts), values)
+        if not marks.shape[1] or (marked := survey._settled(values, thorough, marks)) is survey:
+            return survey
+        return marked._settled(values, thorough, None)
+
+    def _settled(self, values: Values, thorough: bool, marks: Tensor | None) -> "Survey":
         survey = self
         for _ in range(3 if self.coupled else 1):  # one axis's new panels show the others where to look
             before = survey
-            for axis, targets in enumerate(self.targets):
-                if targets:
-                    survey = survey._bisected(axis, values, thorough)
+            for axis in (axis for axis, targets in enumerate(self.targets) if targets):
+                survey = survey._bisected(axis, values, thorough, marks)
             if survey is before:
                 break
         return survey
 
-    def _bisected(self, axis: int, values: Values, thorough: bool) -> "Survey":
-        box, (points, tolerance) = self.form.box, LEAN if self.lean else FINE
-        lines, name = box.lines[axis], box.names[axis]
+    def _bisected(self, axis: int, values: Values, thorough: bool, marks: Tensor | None) -> "Survey":
         like = next(iter(values.values()), torch.zeros(1, dtype=torch.float64, device="cpu"))
-        edges = self.edges[axis]
-        if self.jumps[axis]:
-            edges = np.union1d(edges, self.switches(axis, values, like).cpu().numpy())
-        left, right = edges[:-1], edges[1:]
-        coupled = any(len(coordinates(part)) > 1 for part in self.targets[axis])
-        density = (4096 if thorough else 512) // (16 if coupled else 1)
-        others = self._lines(axis, values, like, 32 if thorough and len(box.axes) < 3 else 4) if coupled else None
-        others = others or {key: column[:, None, None, None] for key, column in values.items()}
-        most = 150 if self.lean else 2000
-        added: list[float] = []
-        stuck: list[tuple[float, float]] = []
-        totals: tuple[Tensor, ...] = ()  # the squared mean of |f|, and the negligible part of ∫ f²
-        while len(left):
-            checks = max(8, 2 ** math.ceil(math.log2(density * (right - left).max() / (lines[-1] - lines[0]))))
-            error, square, size = self._measure(axis, others, like.new_tensor(np.stack([left, right])), points, checks)
-            if not totals:
-                mean = size.sum(-1, keepdim=True).amax(2, keepdim=True) / (lines[-1] - lines[0])
-                totals = mean.square(), NEGLIGIBLE * square.sum(-1, keepdim=True).amax(2, keepdim=True)
-            allowed = tolerance**2 * (square + totals[0] * like.new_tensor(right - left)) + totals[1]
-            poor = (error > allowed).flatten(0, 2).any(0).cpu().numpy()
-            narrow = right - left < 50 * box.insets[axis]
-            stuck += list(zip(left[poor & narrow], right[poor & narrow]))
-            left, right = left[poor & ~narrow], right[poor & ~narrow]
-            if len(left) and len(self.edges[axis]) + len(added) + len(left) > most:
-                warn(f"quadrature cannot resolve the data along {name}: smooth them, or align them with interfaces")
-                break
-            middle = (left + right) / 2
-            added += list(middle)
-            left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
-        singular = dict.fromkeys(self.singular[axis])
-        for low, high in stuck:
-            end = (low, 1) if low in lines else (high, -1) if high in lines else None
-            if end not in singular and (end is None or not self._integrable(axis, others, like, end, totals)):
-                where = f"{name} = {low if end is None else end[0]:.6g}"
-                advice = "declare an interface there" if end is None else "the estimator is not reliable"
-                warn(f"the data are too singular at {where} for quadrature: {advice}")
-            if end is not None and self._near(axis, others, like, end).isfinite().all():
-                singular[float(end[0]), end[1]] = None
-        if not added and len(singular) == len(self.singular[axis]):
+        search = Bisection(self.form.box, axis, self.targets[axis], LEAN if self.lean else FINE, thorough, like)
+        search.look_along(self.edges, values, marks)
+        # These cut the panels for the search only: each case gets its own switches, and marks are closed in on.
+        known = [self.switches(axis, values, like).cpu(), *([] if marks is None else [marks[..., axis]])]
+        places = torch.cat([part.flatten() for part in known]).numpy()
+        added = search.run(self.edges[axis], places[np.isfinite(places)])
+        singular, cautions = self.singular[axis] | search.singular, (*self.cautions, *search.cautions)
+        if not len(added) and singular == self.singular[axis] and set(cautions) == set(self.cautions):
             return self
         return replace(
             self,
             edges=(*self.edges[:axis], np.union1d(self.edges[axis], added), *self.edges[axis + 1 :]),
-            singular=(*self.singular[:axis], tuple(singular), *self.singular[axis + 1 :]),
+            singular=(*self.singular[:axis], singular, *self.singular[axis + 1 :]),
+            cautions=tuple(dict.fromkeys(cautions)),
         )
 
-    def _lines(self, axis: int, values: Values, like: Tensor, count: int) -> dict[str, Tensor]:
-        """The parameters, and lines along `axis` through the other axes' panels: each [cases, lines, 1, 1]."""
-        spans = {}
-        for other, (name, edges) in enumerate(zip(self.form.box.names, self.edges)):
-            if other != axis:
-                middles = (edges[:-1] + edges[1:]) / 2
-                some = middles[np.linspace(0, len(middles) - 1, 2 * count).astype(int)]
-                even = np.interp((np.arange(count) + 0.382) / count, (0, 1), edges[[0, -1]])
-                spans[name] = np.union1d(some, even)
-        grid = np.meshgrid(*spans.values(), indexing="ij")
-        lines = {name: like.new_tensor(part).view(1, -1, 1, 1) for name, part in zip(spans, grid)}
-        return lines | {name: column[:, None, None, None] for name, column in values.items()}
+    @cached_property
+    def fingerprints(self) -> list[Expr]:
+        """Squares of the formulas that a rule must integrate as the panels do, damped toward singular ends."""
+        box = self.form.box
+        factors = [(box.axes[a] - number(end)) ** 2 for a, ends in enumerate(self.singular) for end, _ in ends]
+        return [formula**2 * sympy.Mul(*factors) for formula in self.formulas]
 
-    def _at(self, axis: int, others: Values, start: Tensor, offset: Tensor) -> Tensor:
-        """The targets at `start + offset` [panels, points]: [targets, cases, lines, panels, points]."""
-        name, x = self.form.box.names[axis], (start + offset)[None, None]
-        scope = Scope({**others, name: x}, x.device, {name: lambda: offset - (x - start)})
-        return torch.stack(torch.broadcast_tensors(x, *map(scope, self.targets[axis]))[1:])
-
-    def _measure(self, axis: int, others: Values, ends: Tensor, points: int, checks: int) -> tuple[Tensor, ...]:
-        """On each panel ∫ (f - interpolant)², ∫ f² and ∫ |f|: [targets, cases, lines, panels]."""
-        from_right, distance, weights, misfit = _check_points(points, checks, ends.device)
-        widths = ends[1] - ends[0]
-        values = self._at(axis, others, ends.T[:, from_right], widths[:, None] * distance)
-        error = (values[..., points:] - values[..., :points] @ misfit).nan_to_num(0, 0, 0)
-        values = values[..., points:].nan_to_num(0, 0, 0)
-        return tuple(part @ weights * widths for part in (error.square(), values.square(), values.abs()))
-
-    def _near(self, axis: int, others: Values, like: Tensor, end: tuple[float, int]) -> Tensor:
-        """f² times the distance, as close to a singular end as quadrature goes."""
-        distance = 25 * self.form.box.insets[axis] * math.exp(-TAIL[-1])
-        values = self._at(axis, others, like.new_full((1, 1), end[0]), like.new_full((1, 1), end[1] * distance))
-        return values[..., 0].square() * distance
-
-    def _integrable(self, axis: int, others: Values, like: Tensor, end: tuple[float, int], totals: tuple) -> bool:
-        return bool((self._near(axis, others, like, end) * NEGLIGIBLE <= 1e-6 * totals[1]).all())
-
-
-@constant
-def _check_points(points: int, checks: int, device: torch.device) -> tuple[Tensor, ...]:
-    """Gauss points, then check points: evenly spread, and ever closer to both ends, where layers hide.
-
-    Returns which end each is measured from and how far, the checks' weights, and the interpolation matrix.
-    """
-    nodes = gauss(points, device)[0][:, 0]
-    close = nodes.new_tensor([16.0**-k for k in range(8, 0, -1)]) / checks
-    half = torch.cat([close, (torch.arange(checks // 2, dtype=nodes.dtype, device=device) + 0.5) / checks])
-    weights = torch.cat([2 * close, torch.full_like(half[len(close) :], 1 / checks)]).repeat(2)
-    distance = torch.cat([nodes, half, -half])
-    misfit = lagrange(points, torch.cat([half, 1 - half]))
-    return (distance < 0).long(), distance, weights, misfit
+    @torch.no_grad()
+    def moments(self, values: Values, like: Tensor) -> Tensor:
+        """The integrals of the fingerprints over the box, [cases, formulas]. No mesh enters."""
+        names, (nodes, shares), rows = self.form.box.names, gauss(self.points + 1, like.device), []
+        for case in range(len(like) if self.formulas else 0):
+            variables, weights = {name: column[case : case + 1] for name, column in values.items()}, []
+            switches = [self.switches(axis, variables, like[:1])[0] for axis in range(len(names))]
+            for axis, name in enumerate(names):
+                edges = torch.cat([like.new_tensor(self.edges[axis]), switches[axis]]).unique()
+                variables[name] = (edges[:-1] + edges.diff() * nodes).view(-1, *(1,) * (len(names) - 1 - axis))
+                weights.append((edges.diff() * shares).flatten())
+            scope, row = Scope(variables, like.device), []
+            for formula in self.fingerprints:
+                total = scope(formula).nan_to_num(0, 0, 0)
+                for weight in reversed(weights):
+                    total = total[..., 0] * weight.sum() if total.shape[-1] == 1 else total @ weight
+                    total = torch.atleast_1d(total)
+                row.append(total[0])
+            rows.append(torch.stack(row))
+        return torch.stack(rows) if rows else like.new_zeros(len(like), 0)

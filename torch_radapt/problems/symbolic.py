@@ -14,8 +14,46 @@ class Coordinate(sympy.Symbol):
     """An axis of the box, as opposed to a parameter."""
 
 
+class State(sympy.Symbol):
+    """A component of the unknown, or a derivative of one along physical coordinates. No user's name looks like it."""
+
+    @classmethod
+    def of(cls, component: int, *directions: int) -> "State":
+        return cls(f"u[{component}]{''.join(map(str, sorted(directions)))}", real=True)
+
+    @property
+    def component(self) -> int:
+        return int(self.name[2])
+
+    @property
+    def directions(self) -> tuple[int, ...]:
+        return tuple(map(int, self.name[4:]))
+
+
 def coordinates(expression: Expr) -> set[Coordinate]:
     return expression.atoms(Coordinate)
+
+
+def split_by_state(expression: Expr) -> tuple[Expr, Expr]:
+    """The terms of a sum that are free of the unknown, and the others."""
+    terms = sympy.Add.make_args(expression)
+    return sympy.Add(*(t for t in terms if not t.has(State))), sympy.Add(*(t for t in terms if t.has(State)))
+
+
+def at_rest(expression: Expr) -> Expr:
+    """Where the unknown is 0."""
+    return expression.xreplace(dict.fromkeys(expression.atoms(State), S.Zero))
+
+
+def given_parts(expression: Expr) -> list[Expr]:
+    """The largest parts that are free of the unknown. A callable has no parts, so it is read at a fixed state."""
+    if not expression.has(State):
+        return [expression]
+    if isinstance(expression, Opaque):
+        return [expression.xreplace(dict.fromkeys(expression.atoms(State), S.Half))]
+    free = [argument for argument in expression.args if not argument.has(State)]
+    free = [expression.func(*free)] if expression.is_Add or expression.is_Mul else free
+    return free + [part for argument in expression.args if argument.has(State) for part in given_parts(argument)]
 
 
 def number(value: float) -> Expr:
@@ -36,7 +74,7 @@ class Positive(sympy.Function):
     def root(self) -> tuple[Coordinate, Expr] | None:
         """The axis and the position at which this switches, if it does so on one coordinate line."""
         argument = self.args[0]
-        if len(axes := coordinates(argument)) != 1:
+        if len(axes := coordinates(argument)) != 1 or argument.has(State):
             return None
         (axis,) = axes
         slope = argument.diff(axis)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import AccuracyWarning, InputError
 from ..galerkin import Solution
-from ..galerkin.mesh import cases_at_a_time
+from ..galerkin.memory import cases_at_a_time
 from ..problems import Cases
 from .folder import FORMAT_VERSION, atomically, without_version
 from .model import Model

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, require_count, warn
-from ..galerkin import Solution, Space
+from ..galerkin import Solution
 from ..galerkin.mesh import element_counts, uniform_breakpoints
 from ..galerkin.solution import ASSEMBLIES
 from ..meshes import ElementDensity, SpatialDensity, corrector
-from ..meshes.density import DensityNetwork
+from ..meshes.density import DensityNetwork, Mesh
+from ..meshes.slides import Slides, WarpedDensity
 from ..meshes.tolerance import smallest_mesh
 from ..problems import Cases, Problem
 from ..problems.cases import At
@@ -27,11 +28,13 @@ class Model(nn.Module):
         self.history: list[dict[str, float]] = []
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
-            self.network = self._network()
+            self.network = self._density()
+            if self.settings.mesh.warp and Slides(problem).size:
+                self.network = WarpedDensity(self.network)
         # A ladder's fine levels overwrite what its coarse ones learned, so each level keeps its best weights.
         self.kept: dict[int, dict[str, Tensor]] = {}
 
-    def _network(self) -> DensityNetwork:
+    def _density(self) -> DensityNetwork:
         mesh, shape, free = self.settings.mesh, self.settings.network, self.settings.mesh.interfaces == "free"
         if mesh.map == "spatial":
             return SpatialDensity(self.problem, shape.width, shape.depth, free)
@@ -44,7 +47,7 @@ class Model(nn.Module):
 
     def breakpoints(self, at: At, elements: int) -> tuple[Tensor, ...]:
         """The predicted mesh, [batch, elements + 1] for each axis."""
-        return tuple(self._mesh(self._cases(at), elements, uniform=False))
+        return tuple(self._mesh(self._cases(at), elements, uniform=False).breakpoints)
 
     def solve(
         self,
@@ -69,22 +72,27 @@ class Model(nn.Module):
             )
         else:
             solution = self.solve_cases(cases, elements, uniform)
-        return (corrector.correct(solution) if correct else solution).checked()
+        if correct:
+            solution, searched = corrector.correct(solution), solution
+            solution.tolerance_met = searched.tolerance_met
+        return solution.checked()
 
     def solve_cases(self, cases: Cases, elements: int, uniform: bool = False, repeated: bool = False) -> Solution:
         """`repeated` says that many solves follow, so that compiled kernels pay."""
-        space = Space(cases, self._mesh(cases, elements, uniform), self.degree, self.settings.mesh.continuity)
+        space = self._mesh(cases, elements, uniform).space(cases, self.degree, self.settings.mesh.continuity)
         return Solution(space, ASSEMBLIES[repeated])
 
-    def _mesh(self, cases: Cases, elements: int, uniform: bool) -> list[Tensor]:
+    def _mesh(self, cases: Cases, elements: int, uniform: bool) -> Mesh:
         counts = element_counts(self.problem, require_count("elements", elements, 1), self.degree, len(cases))
         if uniform:
-            return list(uniform_breakpoints(self.problem, counts, self.device))
+            return Mesh(list(uniform_breakpoints(self.problem, counts, self.device)))
         with torch.set_grad_enabled(cases.table.requires_grad and torch.is_grad_enabled()):
             level = min((level for level in self.kept if level >= elements), default=None)
+            if level is None and not torch.is_grad_enabled():
+                return self.network(cases.table, elements)
             stored = self.network.state_dict() if level is None else self.kept[level]
             weights = {name: weight.to(self.device) for name, weight in stored.items()}
-            return torch.func.functional_call(self.network, weights, (cases.table, elements)).breakpoints
+            return torch.func.functional_call(self.network, weights, (cases.table, elements))
 
     def _cases(self, at: At) -> Cases:
         cases = Cases.of(self.problem, at, self.device)

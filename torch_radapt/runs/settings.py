@@ -9,8 +9,8 @@ from typing import Any, Literal
 from jsonargparse import ArgumentError, ArgumentParser
 
 from ..errors import InputError, require_count, require_known
-from ..galerkin.space import check_degree
-from ..meshes.losses import Loss
+from ..galerkin.mesh import check_degree
+from ..meshes.losses import LossName
 from ..problems import Problem
 from ..problems.files import mapping
 
@@ -27,6 +27,7 @@ class MeshSettings:
         min_size: Element map: h_min as a share of the axis; or one for each degree.
         max_size: Element map: a formula that bounds the element size.
         level_feature: Element map: give the network log(xi + 1/N) too.
+        warp: Let the mesh bend, to follow slanted and curved fronts.
     """
 
     map: Literal["spatial", "element"] = "spatial"
@@ -36,6 +37,7 @@ class MeshSettings:
     min_size: float | dict[int, float] = 1e-7
     max_size: str | float | None = None
     level_feature: bool = False
+    warp: bool = False
 
 
 @dataclass
@@ -61,7 +63,7 @@ class TrainingSettings:
         optimizer: 'adam' is the paper's; 'soap' needs fewer steps.
         levels: Element counts to train on. By default they follow from the dimension.
         test_levels: Element counts of the test table. By default the trained ones and twice the last.
-        batch_size: Cases in a step, over all processes.
+        batch_size: Cases in a step, over all processes. By default 16; with a warp 8, or 4 in 3D.
         steps_per_epoch: Steps between validations; null for one pass over the training cases.
         validation_cases: How many of the validation cases to use; null for all.
         learning_rate: The highest rate.
@@ -76,12 +78,12 @@ class TrainingSettings:
         warm_cases: A condition on the parameters.
     """
 
-    loss: Loss = "enriched"
+    loss: LossName = "enriched"
     schedule: Literal["mixed", "ladder", "direct"] = "mixed"
     optimizer: Literal["soap", "adam"] = "soap"
     levels: list[int] | None = None
     test_levels: list[int] | None = None
-    batch_size: int = 16
+    batch_size: int | None = None
     steps_per_epoch: int | None = 60
     validation_cases: int | None = 32
     learning_rate: float = 0.025
@@ -147,7 +149,7 @@ class Settings:
         for name, value in (positive | {"mesh.cap": min(self.caps or [0]), "mesh.min_size": self.min_size}).items():
             if not 0 < value < float("inf"):
                 raise InputError(f"{name} must be a number above 0")
-        if mesh.map != "element" and MeshSettings(mesh.map, mesh.interfaces, mesh.continuity) != mesh:
+        if mesh.map != "element" and MeshSettings(mesh.map, mesh.interfaces, mesh.continuity, warp=mesh.warp) != mesh:
             raise InputError("mesh.cap, min_size, max_size and level_feature need mesh.map: element")
         return self
 
@@ -166,15 +168,19 @@ class Settings:
         return self._for_degree(self.mesh.min_size)
 
     def resolved(self, problem: Problem) -> "Settings":
-        """With the levels filled in and checked against the problem."""
+        """With the levels and the batch size filled in and checked against the problem."""
         blocks, training = max(problem.box.active.shape), self.training
         usual = ([2, 4, 8, 16, 32, 64, 128], [4, 8, 16, 32], [4, 6, 8])[problem.dimension - 1]
+        bends = self.mesh.warp and problem.dimension > 1
+        usual = [4, 8, 12, 16, 24] if bends and problem.dimension == 2 else usual
+        batch_size = training.batch_size or (16 if not bends else 8 if problem.dimension == 2 else 4)
         levels = training.levels or [n for n in usual if n >= 2 * blocks] or [2 * blocks, 3 * blocks]
         levels = sorted({require_count("training.levels", level, blocks) for level in levels})
         levels = levels[-1:] if training.schedule == "direct" else levels
         tested = training.test_levels or [*levels, 2 * levels[-1]]
         tested = sorted({require_count("training.test_levels", level, blocks) for level in tested})
-        return dataclasses.replace(self, training=dataclasses.replace(training, levels=levels, test_levels=tested))
+        training = dataclasses.replace(training, levels=levels, test_levels=tested, batch_size=batch_size)
+        return dataclasses.replace(self, training=training)
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:

@@ -131,6 +131,8 @@ class Rule:
         edges, order = torch.cat([knots.breakpoints, cuts], 1).sort(stable=True)
         element = (order[:, :-1] <= knots.elements).cumsum(1) - 1
         start, width = edges[:, :-1], edges.diff()
+        # A cut on a breakpoint leaves an empty panel, whose points must not lie on a pole of the data.
+        start = torch.where(width == 0, start + 1e-9 * knots.widths.detach().gather(1, element), start)
         for end, direction in singular:
             distance, portion = _tail(count, cuts.device)
             anchor = edges.new_full((len(edges), distance.shape[1]), end)

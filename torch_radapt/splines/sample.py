@@ -43,6 +43,7 @@ class Sample:
         self.batch, self.points, self.panels = len(rule.start), len(rule.position), rule.start.shape[2]
         self._values: dict[int, Tensor] = {}
         self._dense: dict[int, Tensor] = {}
+        self._tests: dict[int, Tensor] = {}
         # What is cached must keep its graph even if it is first asked for under no_grad.
         self._tracked = torch.is_grad_enabled()
 
@@ -88,6 +89,13 @@ class Sample:
                 zeros = values.new_zeros(self.batch, self.knots.size, self.points, self.panels)
                 self._dense[order] = zeros.scatter_(1, self._slots, values).flatten(2).mT
         return self._dense[order]
+
+    def tests(self, order: int) -> Tensor:
+        """Those, transposed and times the rule's weights."""
+        if order not in self._tests:
+            with torch.set_grad_enabled(self._tracked):
+                self._tests[order] = self.dense(order).mT * self.rule.weight.reshape(self.batch, 1, -1)
+        return self._tests[order]
 
     @cached_property
     def _slots(self) -> Tensor:

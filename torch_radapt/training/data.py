@@ -29,7 +29,8 @@ class CaseData(lightning.LightningDataModule):
 
     def __init__(self, problem: Problem | str, **settings: Any) -> None:
         super().__init__()
-        self.problem, self.settings = Problem.load(problem), Settings.read(settings)
+        self.problem = Problem.load(problem)
+        self.settings = Settings.read(settings).resolved(self.problem)
         options = self.settings.training
         training, validation, test = self.problem.splits()
         self.tables = {"train": training, "val": validation[: options.validation_cases], "test": test}
@@ -55,10 +56,11 @@ class Batches:
     def __init__(self, data: CaseData, split: str) -> None:
         self.data, self.split, self.table, self.options = data, split, data.tables[split], data.settings.training
         steps = self.options.steps_per_epoch if split == "train" else None
-        self.count = steps * self.options.batch_size if steps else len(self.table)
+        self.size = self.options.batch_size or 1
+        self.count = steps * self.size if steps else len(self.table)
 
     def __len__(self) -> int:
-        return math.ceil(self.count / self.options.batch_size)
+        return math.ceil(self.count / self.size)
 
     def __iter__(self) -> Iterator[Batch]:
         """A generator, since on resuming Lightning restores the epoch only after it has made the iterator."""
@@ -72,6 +74,6 @@ class Batches:
             rows = self.data.warm_rows if epoch < self.options.warm_epochs else rows
             random = np.random.RandomState([self.data.settings.seed, epoch])
             rows = np.concatenate([random.permutation(rows) for _ in range(math.ceil(self.count / len(rows)))])
-        for batch in torch.from_numpy(rows[: self.count]).split(self.options.batch_size):
+        for batch in torch.from_numpy(rows[: self.count]).split(self.size):
             mine = batch[rank::world]
             yield Batch(self.split, self.table, mine if len(mine) else batch[:1], float(len(mine) > 0), len(batch))

@@ -7,12 +7,12 @@ from typing import Any, cast
 import lightning
 import torch
 from torch import Tensor, nn
-from torchmetrics import MeanMetric
+from torchmetrics import MeanMetric, SumMetric
 
 from ..errors import InputError, SolveError
-from ..galerkin import Solution, Space
+from ..galerkin import Solution
 from ..galerkin.solution import ASSEMBLIES
-from ..meshes.losses import Loss, squared_measure
+from ..meshes.losses import LOSSES, Residual, squared_measure
 from ..problems import Cases, Problem
 from ..problems.problem import CALLABLE
 from ..runs import Model, Settings
@@ -21,8 +21,6 @@ from .data import Batch
 from .schedule import Progress, Schedule
 from .soap import Soap
 
-GUARD = 1e-12  # the paper's ε
-POLLUTED = 0.2
 MOST_SHARED_CUTS = 64
 
 
@@ -36,63 +34,64 @@ class MeshLearner(lightning.LightningModule):
         super().__init__()
         self.model = Model(Problem.load(problem), Settings.read(settings))
         self.options = self.model.settings.training
-        self.schedule = Schedule(self.options, self.model.problem.dimension)
+        self.schedule = Schedule(self.options, self.model.problem.dimension, self.model.settings.mesh.warp)
         names = [f"{split}/{name}" for split in ("train", "val", "test") for name in ("loss", "residual_loss")]
         self.means = nn.ModuleDict({name: MeanMetric(nan_strategy="disable") for name in names})
+        self.failures = SumMetric()  # cases whose solve failed, since the last validation
         self._best = self._weights()
         self._cases: dict[str, Cases] = {}
         self._uniform: dict[tuple[str, int], Tensor] = {}
 
     def _weights(self) -> dict[str, Tensor]:
-        return {name: weight.to("cpu", copy=True) for name, weight in self.model.network.state_dict().items()}
+        with torch.inference_mode(False):
+            return {name: weight.to("cpu", copy=True) for name, weight in self.model.network.state_dict().items()}
 
     def _chosen(self, batch: Batch, rows: Tensor) -> Cases:
         """A split is checked and surveyed once, unless its cases need so many different panels that it costs."""
-        known = self._cases.get(batch.split)
+        known, warp = self._cases.get(batch.split), self.model.settings.mesh.warp
         if known is None or known.table.device != batch.table.device or not known.table.equal(batch.table):
             with torch.inference_mode(False):
-                known = self._cases[batch.split] = Cases.from_table(self.model.problem, batch.table.clone())
+                known = Cases.from_table(self.model.problem, batch.table.clone()).for_training(warp)
+            self._cases[batch.split] = known
             self._uniform = {key: value for key, value in self._uniform.items() if key[0] != batch.split}
         added = max(len(new) - len(old) for new, old in zip(known.survey.edges, known.problem.survey.edges))
-        return known[rows] if added <= MOST_SHARED_CUTS else Cases.from_table(known.problem, batch.table[rows])
+        if added > MOST_SHARED_CUTS and not warp:
+            return Cases.from_table(known.problem, batch.table[rows]).for_training(warp)
+        return known[rows]
 
     @torch.no_grad()
-    def _on_uniform_mesh(self, batch: Batch, rows: Tensor, level: int, loss: Loss) -> Tensor:
-        return squared_measure(
-            self.model.solve_cases(self._chosen(batch, rows), level, uniform=True, repeated=True), loss
-        )
+    def _on_uniform_mesh(self, batch: Batch, rows: Tensor, level: int, loss: str) -> Tensor:
+        solution = self.model.solve_cases(self._chosen(batch, rows), level, uniform=True, repeated=True)
+        return squared_measure(solution, loss)
 
-    def _normalizer(self, batch: Batch, level: int, loss: Loss) -> Tensor:
+    def _normalizer(self, batch: Batch, level: int, loss: str) -> Tensor:
         """η² on the uniform mesh. Tabulated in a fixed order, so that a resumed run sees the same digits."""
-        if batch.split == "train" and self.options.loss == "enriched":
+        if batch.split == "train" and loss != self.options.loss:  # only reported, and seldom
             return self._on_uniform_mesh(batch, batch.rows, level, loss)
         if (batch.split, level) not in self._uniform:
-            chunks = torch.arange(len(batch.table), device=self.device).split(self.options.batch_size)
+            chunks = torch.arange(len(batch.table), device=self.device).split(self.options.batch_size or 1)
             table = torch.cat([self._on_uniform_mesh(batch, rows, level, loss) for rows in chunks])
-            self._uniform[batch.split, level] = table
+            with torch.inference_mode(False):  # or a later fit could not use it
+                self._uniform[batch.split, level] = table.clone()
         return self._uniform[batch.split, level][batch.rows]
-
-    def _normalized(self, squares: Tensor, batch: Batch, level: int, loss: Loss) -> Tensor:
-        """The paper's loss for each case, η² / 2 (η²_uniform + ε)."""
-        return squares / (2 * (self._normalizer(batch, level, loss) + GUARD))
 
     def losses(self, batch: Batch, level: int, with_residual: bool = True) -> tuple[Tensor, Tensor | None]:
         """Each case's loss, and its normalized residual loss."""
-        cases, kind = self._chosen(batch, batch.rows), self.options.loss
-        mesh = self.model.network(cases.table, level)
-        solution = Solution(
-            Space(cases, mesh.breakpoints, self.model.degree, self.model.settings.mesh.continuity), ASSEMBLIES[True]
-        )
-        squares = squared_measure(solution, kind, mesh.rounding if self.training else None)
-        if kind != "enriched":
-            loss = self._normalized(squares, batch, level, kind)
+        cases, model = self._chosen(batch, batch.rows), self.model
+        mesh = model.network(cases.table, level)
+        solution = Solution(mesh.space(cases, model.degree, model.settings.mesh.continuity), ASSEMBLIES[True])
+
+        def measured(name: str, rounding: Any = None) -> Tensor:
+            squares = squared_measure(solution, name, rounding)
+            return LOSSES[name].for_training(squares, cases.indefinite, lambda: self._normalizer(batch, level, name))
+
+        loss = measured(self.options.loss, mesh.rounding if self.training else None)
+        if solution.failed is not None and self.training:
+            self.failures.update(solution.failed.sum() * batch.weight)
+        if isinstance(LOSSES[self.options.loss], Residual):
             return loss, loss.detach()
-        # On an indefinite problem a large error is pollution, which changes chaotically with the mesh.
-        loss = (squares / (1 + squares / POLLUTED**2) if cases.indefinite else squares).add(1e-26).log() / 2
-        if not with_residual:
-            return loss, None
         with torch.no_grad():
-            return loss, self._normalized(squared_measure(solution, "residual"), batch, level, "residual")
+            return loss, measured("residual") if with_residual else None
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # Beside the enriched loss, the residual loss is only reported, so a sample of the steps will do.
@@ -137,9 +136,12 @@ class MeshLearner(lightning.LightningModule):
         if not math.isfinite(values["val/loss"]):
             raise SolveError("the validation loss is not finite: check the problem's formulas")
         self.log("level", float(self.schedule.levels[-1]), prog_bar=True)
+        self.failures.update(0)
+        if failures := float(self.failures.compute()):
+            values["failed_solves"] = failures
+        self.failures.reset()
         self.model.history.append({"level": self.schedule.levels[-1], **values})
-        logarithmic = self.options.loss == "enriched"
-        best, last = self.schedule.record(math.exp(values["val/loss"]) if logarithmic else values["val/loss"])
+        best, last = self.schedule.record(LOSSES[self.options.loss].score(values["val/loss"]))
         if best:
             self._best = self._weights()
         if last:

@@ -51,7 +51,7 @@ def train(
     model = module.model
     for table in data.tables.values():  # bad data are refused before anything is written
         Cases.from_table(problem, table)
-    element_counts(problem, model.levels[-1], model.degree, module.options.batch_size)
+    element_counts(problem, model.levels[-1], model.degree, module.options.batch_size or 1)
     element_counts(problem, max(module.options.test_levels or [1]), model.degree)
     if path and first:
         _check_folder(path, model, stored, resume)

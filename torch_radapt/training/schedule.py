@@ -18,8 +18,10 @@ class Progress:
 
 
 class Schedule:
-    def __init__(self, settings: TrainingSettings, dimension: int) -> None:
-        self.settings, self.dimension, self.progress = settings, dimension, Progress()
+    def __init__(self, settings: TrainingSettings, dimension: int, warp: bool = False) -> None:
+        self.settings, self.progress = settings, Progress()
+        # In 2D and 3D the costly fine levels are rarer; less so with a warp, which coarse levels teach little.
+        self._rarity = max(dimension - 1 - warp, 0)
         levels = list(settings.levels or [])
         self.stages = [levels] if settings.schedule == "mixed" else [[level] for level in levels]
 
@@ -33,8 +35,8 @@ class Schedule:
         return self.stages[min(self.progress.stage, len(self.stages) - 1)]
 
     def level(self, step: int) -> int:
-        """An evenly spread sequence over the levels; in 2D and 3D the costly fine ones are rarer."""
-        weights = [level ** (1 - self.dimension) for level in self.levels]
+        """An evenly spread sequence over the levels."""
+        weights = [level**-self._rarity for level in self.levels]
         position = step * GOLDEN % 1 * sum(weights)
         for level, weight in zip(self.levels, weights):
             if (position := position - weight) < 0:

@@ -1,4 +1,4 @@
-"""The projection of data onto each element's modes; see `galerkin.data`. The names follow `line`."""
+"""The projection of data onto each element's modes; see `galerkin.projection`. The names follow `line`."""
 
 import numpy as np
 from numpy import ndarray

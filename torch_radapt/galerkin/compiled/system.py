@@ -1,6 +1,6 @@
 """Assembly, the estimator and the distance between two solutions, from the kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -11,12 +11,17 @@ from sympy import Expr, S
 from torch import Tensor
 
 from ...constants import constant
-from ...linalg import kronecker_stencil
+from ...linalg import Factorization
+from ...linalg.diagonalized import BandModes
 from ...problems.box import Box
 from ...problems.evaluation import Scope
+from ...problems.symbolic import State
 from ...splines import Rule
-from ..grid import Grid, resolving_rule
-from ..lifting import lifting
+from ..grid import Grid
+from ..interpolation import lifting
+from ..projection import oscillations
+from ..rules import resolving_rule
+from ..separable import kronecker_factorizations
 from ..space import Space, on_axis
 from ..weights import ElementWeights
 from . import faces, line, plane, product
@@ -43,15 +48,16 @@ def _centres(box: Box) -> dict[str, Tensor]:
 
 
 class CompiledSystem:
-    """Stands in for `assembly.System` and its operator."""
+    """A `System`."""
 
-    modes = ModeFactorization
+    name = "compiled"
 
     def __init__(self, space: Space) -> None:
-        self.space, self.operator, form = space, self, space.form
-        self._scope = Scope(space.parameters | _centres(form.box), space.device, outer=space.scope)
-        assert form.data_terms is not None and form.separated is not None
-        self.separated, self.count = form.separated, len(form.data_terms[0])
+        self.space, form = space, space.form
+        self._scope = Scope(_centres(form.box), space.device, outer=space.scope)
+        assert form.separable is not None and form.separable.source is not None
+        self.separated, self._source = form.separable, form.separable.source
+        self.count = len(self._source)
         self.sides = [[c.side for c in form.neumann if c.side.axis == axis] for axis in range(2)]
         self._orders = np.array([[_pair(test), _pair(trial)] for test, trial, _ in self.separated.weak])
         self._blocks = [*map(array, space.blocks), np.zeros((space.batch, 1), int)]  # the last is for 1D
@@ -60,8 +66,7 @@ class CompiledSystem:
 
     def _axis(self, axis: int) -> Axis:
         space, form = self.space, self.space.form
-        assert form.data_terms is not None
-        columns = [(*term, S.One)[axis] for term in form.data_terms[0]]
+        columns = [(*term, S.One)[axis] for term in self._source]
         columns += [form.on_side(c) for c in form.neumann if c.side.axis != axis]
         terms = self.factors(self.separated.weak, axis), self._orders[:, :, axis].copy()
         if axis == space.dimension:
@@ -91,7 +96,7 @@ class CompiledSystem:
             return on_axis(torch.cat([part.flatten(1), tail], 1), axis, space.dimension)
 
         x, lost = joined(rule.x, points), {name: cache(lambda: joined(rule.lost, torch.zeros_like(points)))}
-        scope = Scope(space.parameters | {name: x}, space.device, lost if survey.singular[axis] else None, space.scope)
+        scope = Scope({name: x}, space.device, lost if survey.singular[axis] else None, space.scope)
         return rule, self._along(scope, columns, axis, x.shape[1 + axis])
 
     def factors(self, terms: Sequence[Any], axis: int) -> np.ndarray:
@@ -127,36 +132,42 @@ class CompiledSystem:
 
     @cached_property
     def grid(self) -> Grid:
-        with torch.set_grad_enabled(self.load.requires_grad):
-            return Grid.of(self.space, [Rule.gauss(knots, self.space.degree + 1) for knots in self.space.knots])
+        with torch.set_grad_enabled(self.space.tracked):
+            return Grid.gauss(self.space, self.space.degree + 1)
 
-    @property
-    def bands(self) -> list[Tensor]:
-        return [axis.bands for axis in self.axes[: self.space.dimension]]
+    def factorizations(self, coefficients: Tensor) -> Iterator[Factorization]:
+        modes = BandModes if self.space.cases.indefinite else ModeFactorization  # which does not pivot
+        return kronecker_factorizations(self.space, [axis.bands for axis in self.axes[: self.space.dimension]], modes)
 
-    def stencil(self) -> Tensor:
-        return kronecker_stencil(self.bands)
-
-    def apply(self, coefficients: Tensor) -> Tensor:
+    def residual(self, coefficients: Tensor, careful: bool = False) -> Tensor:
+        """The kernel is always careful."""
         inputs = [*(axis.bands for axis in self.axes), self._planar(coefficients)]
-        return run(product.apply, product.apply_adjoint, inputs, self._orders[:, 1].copy()).view(coefficients.shape)
+        applied = run(product.apply, product.apply_adjoint, inputs, self._orders[:, 1].copy())
+        return self.load - applied.view(coefficients.shape)
 
-    careful_apply = apply
+    def oscillations(self, coefficients: Tensor) -> Sequence[Tensor]:
+        count, axes = self.count, self.axes[: self.space.dimension]
+        if not count:
+            return []
+        kept = [(axis.data[:count, None] * axis.data[:count]).sum(2).flatten(0, 1).transpose(0, 1) for axis in axes]
+        return oscillations(kept, [axis.lost[:count, :count].flatten(0, 1).transpose(0, 1) for axis in axes])
 
     def _planar(self, coefficients: Tensor) -> Tensor:
         return coefficients if coefficients.ndim == 3 else coefficients[..., None]
 
     def squared_indicators(self, coefficients: Tensor, weighted: bool = True) -> Tensor:
         """See `Estimator`."""
-        space, form, (x, y), u = self.space, self.space.form, self.axes, self._planar(coefficients)
+        space, (x, y), u = self.space, self.axes, self._planar(coefficients)
         strong = self.separated.strong
         terms = np.array([(0, *_pair(orders)) for orders, _ in strong])
         fixed = terms, x.first[None], y.first[None], self.factors(strong, 0), self.factors(strong, 1), self.count
         inputs = [u[None], x.shapes[None], y.shapes[None], x.data, y.data]
         total = run(plane.squares, plane.squares_adjoint, inputs, *fixed)
-        if self.count and not form.constant_data:
+        if self.count and space.cases.survey.formulas:
             total = total + run(oscillation, oscillation_adjoint, [x.data, y.data, x.lost, y.lost], self.count)
-        total = self._add_faces(total * self._planar(ElementWeights(space, weighted).squared_rho()), u, weighted)
+        total = self._add_faces(
+            total * self._planar(ElementWeights(space, coefficients, weighted).squared_rho()), u, weighted
+        )
         return total if space.dimension == 2 else total[..., 0]
 
     def _add_faces(self, total: Tensor, u: Tensor, weighted: bool) -> Tensor:
@@ -169,7 +180,7 @@ class CompiledSystem:
             if not lines.shape[1]:
                 continue
             columns = np.array([self.count + i for i in range(len(self.sides[axis]))] + [-1] * jumps.shape[1])
-            diffusion = self.by_element(form.weak[form.orders(axis), form.orders(axis)]).swapaxes(1, 1 + axis).copy()
+            diffusion = self.by_element(form.box.masked(form.law.stiffness)).swapaxes(1, 1 + axis).copy()
             across, along = self.axes[axis], self.axes[1 - axis]
             inputs = [u.mT if axis else u, along.shapes, along.data, along.lost, widths[axis], widths[1 - axis]]
             weights = diffusion if weighted else np.ones(diffusion.shape)
@@ -179,7 +190,6 @@ class CompiledSystem:
         return total
 
     def distance(self, coefficients: Tensor, coarse: Space, other: Tensor) -> tuple[Tensor, Tensor]:
-        """See `enrichment.Distance`: the parts of |u - other|², and |u|², for a solution on a coarser space."""
         space, u, other = self.space, self._planar(coefficients), self._planar(other)
         shapes, firsts = [], []
         for index, axis in enumerate(self.axes):
@@ -194,9 +204,9 @@ class CompiledSystem:
         padded = torch.nn.functional.pad(-other, (0, u.shape[2] - other.shape[2], 0, u.shape[1] - other.shape[1]))
         inputs = [torch.stack([u, padded]), *shapes, *(axis.data.detach() for axis in self.axes)]
         ones = [np.ones((space.batch, *first.shape[::2])) for first in firsts]
-        weight, parts, size = self.by_element(space.form.norm[0, 0]), [], np.zeros(space.batch)
+        weight, parts, size = self.by_element(space.form.norm[(State.of(0, 0),) * 2]), [], np.zeros(space.batch)
         for index in range(space.dimension):
-            terms = np.array([(spline, *_pair(space.form.orders(index))) for spline in (0, 1)])
+            terms = np.array([(spline, 1 - index, index) for spline in (0, 1)])
             parts.append(run(plane.squares, plane.squares_adjoint, inputs, terms, *firsts, *ones, 0))
             size += (weight * plane.squares(*map(array, inputs), terms[:1], *firsts, *ones, 0)).sum((1, 2))
         return (torch.stack(parts) * torch.from_numpy(weight)).view(-1, space.batch, *space.elements), torch.from_numpy(

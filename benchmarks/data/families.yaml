@@ -1,0 +1,87 @@
+# The families of the robustness benchmark. Those named mitchell_* are problems of W. F. Mitchell, "A collection of
+# 2D elliptic problems for testing adaptive algorithms", NISTIR 7668, with ranges of ours around his parameters.
+mitchell_4_peak:
+  parameters: {a: {range: [300, 1000], scale: log}, xc: [0.3, 0.7], yc: [0.3, 0.7]}
+  domain: {x: [0, 1], y: [0, 1]}
+  exact: exp(-a*((x - xc)^2 + (y - yc)^2))
+peak_on_a_slope:
+  parameters: {a: {range: [1000, 4000], scale: log}, xc: [0.2, 0.8]}
+  domain: {x: [0, 1], y: [0, 1]}
+  exact: 3*sin(2*x)*exp(y) + exp(-a*((x - xc)^2 + (y - 0.4)^2))
+narrow_bump_1d:
+  parameters: {c: [20, 80], w: {range: [0.2, 1], scale: log}}
+  domain: {x: [0, 100]}
+  exact: 10*sin(x/20) + exp(-((x - c)/w)^2)
+laser_spot:
+  parameters: {xc: [0.01, 0.04], w: {range: [3e-4, 1e-3], scale: log}}
+  domain: {x: [0, 0.05], y: [0, 0.02]}
+  diffusion: 15
+  source: 1e9*exp(-((x - xc)^2 + (y - 0.012)^2)/w^2)
+  boundary: {default: neumann, y_min: {dirichlet: 293}}
+peak_3d:
+  parameters: {a: {range: [100, 300], scale: log}, c: [0.35, 0.65]}
+  domain: {x: [0, 1], y: [0, 1], z: [0, 1]}
+  exact: exp(-a*((x - c)^2 + (y - 0.5)^2 + (z - 0.4)^2))
+chirp:
+  parameters: {a: {range: [0.02, 0.1], scale: log}}
+  domain: {x: [0, 1]}
+  exact: sin(1/(a + x))
+wave_packet:
+  parameters: {k: [20, 40], c: [0.3, 0.7]}
+  domain: {x: [0, 1], y: [0, 1]}
+  exact: sin(k*x)*exp(-60*(x - c)^2)*cos(2*y)
+turning_point:
+  parameters: {eps: {range: [1e-5, 1e-3], scale: log}, c: [-0.4, 0.4]}
+  domain: {x: [-1, 1]}
+  diffusion: eps
+  advection: [c - x]
+  exact: cos(pi*x) + erf((x - c)/sqrt(2*eps))
+thin_strip:
+  parameters: {m: {range: [10, 200], scale: log}}
+  domain: {x: [0, 1], y: [0, 0.002]}
+  reaction: m^2
+  boundary: {default: neumann, x_min: {dirichlet: 80}, y_max: {neumann: 100*cos(3*x)}}
+inclusion:
+  parameters: {k: {range: [1e-4, 1e4], scale: log}}
+  domain: {x: [0, 1, 2, 4], y: [0, 1, 2]}
+  diffusion: where(1 < x < 2 and y < 1, k, 1)
+  boundary: {default: neumann, x_min: {dirichlet: 1}, x_max: {dirichlet: 0}}
+  norm: weighted
+mitchell_1_polynomial:
+  parameters: {a: [5, 20]}
+  domain: {x: [0, 1], y: [0, 1]}
+  exact: (4*x*(1 - x))^a * (4*y*(1 - y))^a
+mitchell_2_corner:
+  parameters: {omega: [3.5, 6.2]}
+  domain: {r: [0, 1], s: [0, 1]}
+  geometry: {x: r*cos(omega*s), y: r*sin(omega*s)}
+  exact: r^(pi/omega)*sin(pi*s)
+mitchell_6_layers:
+  parameters: {eps: {range: [1e-3, 1e-1], scale: log}}
+  domain: {x: [-1, 1], y: [-1, 1]}
+  diffusion: eps
+  advection: [2, 1]
+  exact: (1 - exp((x - 1)/eps))*(1 - exp((y - 1)/eps))*(cos(pi*x)*cos(pi*y) - sin(pi*x)*sin(pi*y))
+mitchell_7_edge:
+  parameters: {a: [0.6, 0.9]}
+  domain: {x: [0, 1], y: [0, 1]}
+  exact: x^a
+mitchell_8_oscillatory:
+  parameters: {a: [0.08, 0.16]}
+  domain: {x: [0, 1], y: [0, 1]}
+  reaction: -1/(a + sqrt(x^2 + y^2))^4
+  exact: sin(1/(a + sqrt(x^2 + y^2)))
+mitchell_9_front:
+  parameters: {k: [20, 100], R: [0.5, 0.8]}
+  domain: {x: [0, 1], y: [0, 1]}
+  exact: atan(k*(sqrt((x + 0.05)^2 + (y + 0.05)^2) - R))
+mitchell_10_line:
+  parameters: {a: [1.6, 2.5]}
+  domain: {x: [-1, 0, 1], y: [-1, 1]}
+  exact: cos(pi*y/2) + where(x > 0, x^a, 0)
+mitchell_11_checkerboard:
+  parameters: {R: {range: [3, 160], scale: log}}
+  domain: {x: [-1, 0, 1], y: [-1, 0, 1]}
+  diffusion: where(x < 0, where(y < 0, R, 1), where(y < 0, 1, R))
+  boundary: {default: {dirichlet: x + y}}
+  norm: weighted

@@ -1,0 +1,77 @@
+"""Choosing the quadrature that resolves a survey's formulas on a mesh."""
+
+import math
+
+import torch
+
+from ..errors import warn
+from ..problems.checks import describe
+from ..problems.survey import Survey
+from ..splines import Rule
+from .grid import Grid
+from .mesh import as_tensor
+from .space import Space
+
+# On a warped mesh: the tolerated misfit of the survey's moments, and the most points on an axis in 2D and 3D.
+STRICT, TRAINING = (1e-3, (900, 130)), (0.15, (200, 60))
+
+
+def resolving_grid(space: Space, survey: Survey, extra: int = 0) -> Grid:
+    if space.warp:
+        return _verified_grid(space, survey, extra)
+    return Grid(space, [resolving_rule(space, axis, survey, extra) for axis in range(space.dimension)])
+
+
+def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> Rule:
+    """Gauss points on pieces of the elements that are no larger than the survey's panels around them."""
+    knots, (cuts, widths) = space.knots[axis], survey.cuts[axis]
+    if space.form.constant_coefficients and not survey.formulas and survey is space.cases.survey:
+        return Rule.gauss(knots, space.degree + 1)
+    points = max(survey.points, space.degree + 5)
+    if survey.lean:
+        coarse = space.dimension == 2 and knots.elements < 24 and not space.cases.training
+        points = max(space.degree + 2 + coarse, 8 if any(survey.singular[axis].values()) else 4)
+    shared = as_tensor(tuple(cuts.tolist()), space.device).expand(space.batch, -1)
+    if len(cuts):  # an element that is no larger than the panels it meets needs no cut
+        holders = knots.widths.detach().gather(1, knots.locate(shared)).amax(0)
+        shared = shared[:, holders > as_tensor(tuple((widths * (1 + 1e-9)).tolist()), space.device)]
+    if survey.jumps[axis]:
+        shared = torch.cat([shared, survey.switches(axis, space.cases.values, shared)], 1)
+    tails = [end for end, integrable in survey.singular[axis].items() if integrable]
+    return Rule.composite(knots, points + extra, shared, tails)
+
+
+def plain_grid(space: Space, survey: Survey, points: int) -> Grid:
+    """Gauss points on whole elements, but for panels that close in on singular ends, which a warp keeps in place."""
+    rules = []
+    for knots, (cuts, _), ends, length in zip(space.knots, survey.cuts, survey.singular, space.problem.box.lengths):
+        near = [cut for cut in cuts.tolist() if any(abs(cut - end) < 0.02 * length for end, _ in ends)]
+        near = near[:: 1 if space.cases.training else 2]
+        rules.append(Rule.composite(knots, points, as_tensor(tuple(near), space.device).expand(space.batch, -1)))
+    return Grid(space, rules)
+
+
+def _verified_grid(space: Space, survey: Survey, extra: int) -> Grid:
+    """The survey's panels do not line up with warped elements. Points are added until its integrals come out."""
+    cases = space.cases
+    tolerance, most = TRAINING if cases.training else STRICT
+    points = space.degree + 2 + extra + (space.dimension == 2 and not cases.training)
+    grid = plain_grid(space, survey, points)
+    if not survey.formulas:
+        return grid
+    expected = cases.moments if survey is cases.survey else survey.moments(cases.values, cases.table)
+    while True:
+        with torch.no_grad():
+            values = (grid.scope(formula).nan_to_num(0, 0, 0) for formula in survey.fingerprints)
+            found = torch.stack([grid.total(part, grid.warp.volume) for part in values], 1)
+            misfit = ((found - expected).abs() / expected.clamp_min(1e-300)).amax(1)
+        if misfit.max() <= tolerance:
+            return grid
+        points = math.ceil(1.6 * points)
+        if points * max(rule.start.shape[2] for rule in grid.rules) > most[space.dimension - 2]:
+            break
+        grid = plain_grid(space, survey, points)
+    if not cases.training and misfit.max() > 10 * tolerance:
+        where = describe(cases.values, int(misfit.argmax()))
+        warn(f"quadrature cannot resolve the data on the warped mesh{where}: smooth their jumps, or leave out the warp")
+    return grid

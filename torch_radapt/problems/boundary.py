@@ -1,0 +1,128 @@
+"""Reading the boundary conditions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import sympy
+from sympy import Expr, S
+
+from ..errors import InputError, require_known
+from .box import Side
+from .files import mapping, sequence
+from .laws import Law
+from .symbolic import State
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One component's value, or its outward flux, on a side or on some blocks of one."""
+
+    side: Side
+    value: Expr
+    component: int = 0
+
+
+class Boundary:
+    """The `dirichlet` and the `neumann` conditions. A Robin condition is a flux that depends on the unknown.
+
+    `poles` are the sides whose coefficients are joined, each with the axes along which it has no extent.
+    """
+
+    def __init__(self, statement: Mapping[str, Any], law: Law, exact: list[Expr] | None) -> None:
+        self.law, self.exact, box = law, exact, law.geometry.box
+        self.dirichlet: list[Condition] = []
+        self.neumann: list[Condition] = []
+        self.poles: list[tuple[Side, tuple[int, ...]]] = []
+        self.cautions: list[str] = []
+        self.stated, sides = mapping(statement.get("boundary"), "boundary"), list(box.sides())
+        for name in self.stated:
+            axis = str(name).rpartition("_")[0]
+            if axis in box.names[box.spatial :]:
+                raise InputError(f"time takes no boundary condition: state initial, and leave out {name}")
+            if axis in [box.names[index] for index in box.periodic]:
+                raise InputError(f"{axis} is periodic, so it has no sides: leave out {name}")
+        require_known("side", self.stated, dict.fromkeys(["default", *(side.name for side in sides)]))
+        for side in sides:
+            self._read_side(side)
+        if box.transient:
+            start = Side("initial", box.spatial, 0, -1, box.active.take([0], box.spatial))
+            value = law.names.read(statement["initial"], "initial") if "initial" in statement else None
+            self.dirichlet.append(Condition(start, (exact or [S.Zero])[0] if value is None else value))
+        self._check_pinned_axes()
+
+    def _read_side(self, side: Side) -> None:
+        collapsed = self.law.geometry.collapsed(side) if side.name != "holes" else ()
+        singular = bool(collapsed) or self._is_axis(side)
+        for part, key, entry in self._parts(side):
+            kind, formula = self._condition(entry, key)
+            from_exact = formula is None and self.exact is not None
+            # Nothing can be imposed where nothing flows, so `default` does not reach there.
+            if not singular or key != "boundary.default" or from_exact and kind == "dirichlet":
+                self._add(part, kind, formula, key)
+        if collapsed:
+            self.neumann = [condition for condition in self.neumann if condition.side.name != side.name]
+            if not self.exact or sum(c.side.name == side.name for c in self.dirichlet) < len(self.exact):
+                self.poles.append((side, collapsed))
+
+    def _parts(self, side: Side) -> Iterator[tuple[Side, str, Any]]:
+        """Each block of the side takes the first entry that matches, and at last the default."""
+        box, names, left = self.law.geometry.box, self.law.names, side.blocks
+        usual = self.law.loads[0] if self.law.free_by_default and not self.exact else "dirichlet"
+        for name in (side.name, "default"):
+            key, entries = f"boundary.{name}", self.stated.get(name, [])
+            for entry in entries if isinstance(entries, list | tuple) else [entries]:
+                entry = {entry: None} if isinstance(entry, str) else mapping(entry, key)
+                matched = left & box.where(names.read(entry.pop("where", 1), key), f"where in {key}", side)
+                if matched.any():
+                    yield replace(side, blocks=matched), key, entry
+                left = left & ~matched
+        if left.any():
+            yield replace(side, blocks=left), "boundary.default", {usual: None}
+
+    def _condition(self, entry: dict[str, Any], key: str) -> tuple[str, Any]:
+        require_known(f"condition in {key}", entry, ("dirichlet", *self.law.loads))
+        if len(entry) != 1:
+            raise InputError(f"{key} needs one condition: one of dirichlet, {', '.join(self.law.loads)}")
+        return next(iter(entry.items()))
+
+    def _add(self, side: Side, kind: str, formula: Any, key: str) -> None:
+        law, count = self.law, len(self.law.unknown)
+        values: list[Any] = [None] * count
+        if kind == "dirichlet" and formula is None:
+            values = self.exact or [S.Zero] * count
+        elif kind == "dirichlet":
+            listed = isinstance(formula, list | tuple) and count > 1 or count > 1 and formula != 0
+            stated = sequence(formula, f"{key}.dirichlet", count) if listed else [formula] * count
+            values = [None if part is None else law.names.read(part, key) for part in stated]
+        fluxes = [S.Zero] * count
+        if kind != "dirichlet" and (formula is not None or kind != law.loads[0]):
+            fluxes = law.load(kind, formula, key, law.geometry.normal(side), self.exact)
+        elif self.exact and None in values:
+            fluxes = law.outward(law.geometry.normal(side), self.exact)
+        for component, (value, flux) in enumerate(zip(values, fluxes)):
+            if value is None:
+                self.neumann.append(Condition(side, flux, component))
+            else:
+                self.dirichlet.append(Condition(side, value, component))
+
+    def _is_axis(self, side: Side) -> bool:
+        """Whether conduction and advection fade out toward a side, as on the axis of a cylinder."""
+        geometry, law = self.law.geometry, self.law
+        if side.name == "holes" or not law.stiffness.has(*geometry.box.axes):
+            return False
+        across = geometry.cofactors[side.axis, :]
+        flow = sympy.Add(*(law.supply[0].diff(State.of(0, i)) * part for i, part in enumerate(across)))
+        return all(geometry.scatter.vanishes(formula, side) for formula in (law.stiffness, flow))
+
+    def _check_pinned_axes(self) -> None:
+        poles = {side.name for side, _ in self.poles}
+        for condition in self.dirichlet:
+            side, name = condition.side, condition.side.name
+            held = name in poles and any(other.side.axis != side.axis for other in self.dirichlet)
+            right = self.exact and condition.value == self.exact[condition.component]
+            if name in self.stated and not (held or right) and (name in poles or self._is_axis(side)):
+                self.cautions.append(
+                    f"nothing flows through {name}, which is an axis or a point, so a value there acts as a source "
+                    f"that fades with the mesh: leave out the condition on {name}"
+                )

@@ -1,0 +1,71 @@
+"""Where Dirichlet data jump, as at the corners of a hot lid, and the weight that keeps errors finite there.
+
+The gradient grows like 1 / distance toward a jump, so the solution is not in H1 and no mesh makes that error fall.
+"""
+
+import collections
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr, S
+from torch import Tensor
+
+from .boundary import Condition
+from .geometry import Geometry
+from .symbolic import Positive, number
+
+SMALLEST_JUMP = 1e-4  # of the data's range
+Place = frozenset[tuple[int, Expr]]  # two axes with a position on each: a point in 2D, an edge in 3D
+
+
+def focus_weight(conditions: Sequence[Condition], geometry: Geometry) -> Expr:
+    """The product of d² / (1 + d²) over the jumps, with d the distance in half lengths of the box. Mostly 1."""
+    box, weight = geometry.box, S.One
+    conditions = [condition for condition in conditions if condition.side.axis < box.spatial]
+    if box.spatial == 1 or len({c.value for c in conditions}) <= 1 and all(c.value.is_Rational for c in conditions):
+        return weight
+    reach = box.lengths if geometry.curved else [min(box.lengths[: box.spatial])] * box.spatial
+    for place in _jumps(conditions, geometry):
+        square = sympy.Add(*(((box.axes[axis] - at) / number(reach[axis] / 2)) ** 2 for axis, at in place))
+        weight *= square / (1 + square)
+    return weight
+
+
+def _jumps(conditions: Sequence[Condition], geometry: Geometry) -> set[Place]:
+    scatter, box = geometry.scatter, geometry.box
+    on_sides = [scatter(c.value, {c.side.axis: box.inside(c.side)}).flatten() for c in conditions]
+    values = torch.cat(on_sides)
+    spread = float(values[values.isfinite()].max() - values[values.isfinite()].min()) if values.isfinite().any() else 0
+    limits = collections.defaultdict(list)
+    for condition in conditions:
+        for place, block, limit in _limits(condition, geometry):
+            limits[place, block, condition.component].append(limit)
+    found = set()
+    for (place, _, _), seen in limits.items():
+        for other in seen[1:]:
+            # A steep but continuous function differs less from nearer by.
+            near, far = ((a - b).abs() for a, b in zip(seen[0], other))
+            if ((near > SMALLEST_JUMP * spread) & (near > 0.9 * far) & (spread > 0)).any():
+                found.add(place)
+    return found
+
+
+def _limits(condition: Condition, geometry: Geometry) -> Iterator[tuple[Place, tuple[int, ...], list[Tensor]]]:
+    """The data near and less near each edge of each block of a side, and beside each switch of their formula."""
+    scatter, box, side = geometry.scatter, geometry.box, condition.side
+    line = box.lines[side.axis][side.index]
+    switches = [root for node in condition.value.atoms(Positive) if (root := node.root())]
+    for block in np.argwhere(side.blocks):
+        for axis in (axis for axis in range(box.spatial) if axis != side.axis):
+            rest = [other for other in range(len(box.axes)) if other not in (axis, side.axis)]
+            along = {a: torch.linspace(*box.lines[a][block[a] : block[a] + 2], 2002)[1:-1, None].double() for a in rest}
+            low, high = box.lines[axis][block[axis] : block[axis] + 2]
+            edges = [(number(low), 1), (number(high), -1)]
+            inner = [at for a, at in switches if a == box.axes[axis] and not (at.is_Rational and not low < at < high)]
+            edges += [(at, direction) for at in inner for direction in (1, -1)]
+            for at, direction in edges:
+                places = (scatter(at) + direction * steps * box.insets[axis] for steps in (1, 1e3))
+                limit = [scatter(condition.value, along | {side.axis: line, axis: place}) for place in places]
+                yield frozenset({(side.axis, number(line)), (axis, at)}), tuple(block[rest]), limit

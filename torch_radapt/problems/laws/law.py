@@ -1,0 +1,98 @@
+"""What a law states, and what follows from that."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import sympy
+from sympy import Expr, S
+
+from ..geometry import Geometry
+from ..names import Names
+from ..symbolic import State
+
+Pairs = dict[tuple[State, State], Expr]  # by the test function's derivative, then the trial function's
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A formula that must be above 0 everywhere."""
+
+    positive: Expr
+    fault: str
+    remedy: str
+    fatal: bool = True  # else it is a warning
+
+
+class Law:
+    """-∇·flux = supply + source, for each component. Both flux and supply are formulas in the unknown.
+
+    A law's constructor reads its `keys` and sets the first four attributes. The weak form, its tangent, the
+    strong residual and the data of a manufactured solution are derived from them.
+    """
+
+    flux: list[list[Expr]]  # [component][space coordinate]
+    supply: list[Expr]  # [component]; all terms but the key `source`
+    stiffness: Expr  # the size of the flux for a unit gradient; it weighs the estimator
+    coefficients: dict[str, Expr]  # by key. They must be finite, and may jump on interfaces only
+
+    keys: ClassVar[tuple[str, ...]]
+    loads: ClassVar[tuple[str, ...]]  # the boundary conditions that state a flux, the plain one first
+    free_by_default: ClassVar[bool] = False  # a side that is left out has no flux, rather than the value 0
+    shape: tuple[int, ...] = ()  # of the unknown at a point
+    capacity: Expr = S.Zero
+    requirements: Sequence[Requirement] = ()
+    pictured: tuple[str, Expr] = ("u", State.of(0))  # what a plot colours
+    exported: Mapping[str, Sequence[Expr]] = {}  # the fields of a VTK file
+
+    def __init__(self, statement: Mapping[str, Any], names: Names, geometry: Geometry) -> None:
+        self.names, self.geometry, self.spatial = names, geometry, geometry.box.spatial
+
+    def load(self, kind: str, stated: Any, key: str, normal: list[Expr], exact: list[Expr] | None) -> list[Expr]:
+        """The outward flux that a boundary condition states, for each component."""
+        raise NotImplementedError
+
+    def free_motions(self) -> dict[str, list[Expr]]:
+        """By name, the changes of the unknown that leave the flux as it is. The boundary must prevent them."""
+        return {}
+
+    @property
+    def norm(self) -> Pairs:
+        """The weights of the squared seminorm that errors are measured in; here the flux's own energy."""
+        return {pair: weight for pair, weight in tangent_of(self.flux_terms).items() if pair[1].directions}
+
+    @property
+    def unknown(self) -> list[State]:
+        return [State.of(component) for component in range(self.shape[0] if self.shape else 1)]
+
+    @cached_property
+    def flux_terms(self) -> dict[State, Expr]:
+        return {State.of(c, i): part for c, row in enumerate(self.flux) for i, part in enumerate(row) if part != 0}
+
+    def divergence(self, component: int) -> Expr:
+        """∇·flux, by the chain rule through the unknown."""
+        terms = []
+        for direction, part in enumerate(self.flux[component]):
+            terms.append(self.geometry.derivative(part, direction))
+            for state in part.atoms(State):
+                terms.append(part.diff(state) * State.of(state.component, *state.directions, direction))
+        return sympy.Add(*terms)
+
+    def outward(self, normal: list[Expr], solution: list[Expr]) -> list[Expr]:
+        """The flux of a known solution through a side."""
+        return [self.at(sympy.Add(*(n * part for n, part in zip(normal, row))), solution) for row in self.flux]
+
+    def at(self, formula: Expr, solution: list[Expr]) -> Expr:
+        """With a known solution in the place of the unknown."""
+        values = {}
+        for state in formula.atoms(State):
+            values[state] = solution[state.component]
+            for direction in state.directions:
+                values[state] = self.geometry.derivative(values[state], direction)
+        return formula.xreplace(values)
+
+
+def tangent_of(terms: Mapping[State, Expr]) -> Pairs:
+    pairs = {(test, trial): term.diff(trial) for test, term in terms.items() for trial in term.atoms(State)}
+    return {pair: pairs[pair] for pair in sorted(pairs, key=str) if pairs[pair] != 0}

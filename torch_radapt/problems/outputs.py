@@ -1,0 +1,54 @@
+"""Reading the outputs: numbers that are taken from the solution."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sympy import Expr
+
+from ..errors import InputError, require_known
+from .files import mapping
+from .form import Form
+from .names import Names
+from .symbolic import Coordinate
+
+KEYS = ("value", "at", "integral", "over", "flux")
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    kind: str  # value, integral or flux
+    formula: Expr
+    at: dict[str, Expr]  # by coordinate: a whole point for a value; else a time, or nothing
+    sides: tuple[str, ...]
+
+    @classmethod
+    def read(cls, name: str, stated: Any, form: Form, names: Names) -> "Output":
+        key, box = f"outputs.{name}", form.box
+        stated = mapping(stated, key)
+        require_known(f"key in {key}", stated, KEYS)
+        kinds = [kind for kind in ("value", "integral", "flux") if kind in stated] or ["value"]
+        if len(kinds) > 1 or ("over" in stated and kinds != ["integral"]):
+            raise InputError(f"{key} needs one of value, integral and flux; over goes with integral")
+        (kind,) = kinds
+        if form.law.shape and (kind == "flux" or kind not in stated):
+            raise InputError(f"{key}: in elasticity name a quantity, as in value: uy, or integral: sxx with over")
+        formula = form.law.unknown[0]
+        if kind != "flux" and kind in stated:
+            formula = names.read(stated[kind], key, state=True)
+
+        sides = stated.get("flux" if kind == "flux" else "over", [])
+        sides = list(sides) if isinstance(sides, list | tuple) else [sides]
+        require_known(f"side in {key}", sides, dict.fromkeys(side.name for side in box.sides()))
+        at = {str(x): names.read(value, f"{key}.at") for x, value in mapping(stated.get("at"), f"{key}.at").items()}
+        if any(value.has(Coordinate) for value in at.values()):
+            raise InputError(f"{key}.at may depend on the parameters, but not on the coordinates")
+        if kind == "value" and set(at) not in (set(box.names), set(form.geometry.positions)):
+            raise InputError(f"{key} needs a point: give at with {', '.join(form.geometry.positions)}")
+        if kind != "value" and not set(at) <= set(box.names[box.spatial :]):
+            raise InputError(f"{key}: at gives only a time here; choose a side with over")
+        return cls(name, kind, formula, at, tuple(sides))
+
+
+def read_outputs(stated: Any, form: Form, names: Names) -> tuple[Output, ...]:
+    return tuple(Output.read(str(name), entry, form, names) for name, entry in mapping(stated, "outputs").items())
