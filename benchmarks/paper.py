@@ -1,8 +1,5 @@
 """Run the paper's protocol from configs/paper, and compare it with the paper's tables cell by cell."""
 
-import itertools
-
-import lockstep
 import protocol
 from protocol import HERE, PAPER, verdict
 
@@ -21,21 +18,9 @@ def config(family):
     return HERE.parent / "configs" / "paper" / f"{family}.yaml"
 
 
-def train(flags):
-    """Seeds that have not begun train together; a single one trains through `ra.train`."""
-    for family, degree in itertools.product(flags.families, flags.degrees):
-        folders = {seed: protocol.run_folder(flags, "paper", family, degree, seed) for seed in flags.seeds}
-        new = {seed: path for seed, path in folders.items() if not path.exists()}
-        if len(new) > 1:
-            name = f"{family}-p{degree}-s{'-'.join(map(str, new))}.ckpt"
-            lockstep.train(config(family), degree, new, flags.runs / "lockstep" / name)
-    protocol.train_all(flags, "paper", config)
-
-
 def main():
     flags = protocol.arguments(__doc__)
-    if not flags.no_training:
-        train(flags)
+    protocol.train_all(flags, "paper", config)
     pools = protocol.pools(flags, "paper")
     cells = {key: protocol.cells(pool) for key, pool in pools.items()}
     protocol.write_cells(flags.results / "paper.csv", [row for rows in cells.values() for row in rows])

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import itertools
 import json
 import statistics
 import time
@@ -11,7 +12,7 @@ import torch
 
 import torch_radapt as ra
 from torch_radapt.output.tables import pool_runs
-from torch_radapt.training.run import write_results
+from torch_radapt.runs import Settings
 
 HERE = Path(__file__).parent
 FAMILIES = ("singular_power", "helmholtz", "arctan", "lshape", "boundary_layer")
@@ -44,24 +45,27 @@ def run_folder(flags, recipe, family, degree, seed):
     return flags.runs / recipe / f"{family}-p{degree}-s{seed}"
 
 
+def trained(problem, out, tested=None, **settings):
+    """A finished run is kept, and an interrupted one carried on. `tested` limits the test table to the finest levels."""
+    if not (out / "test_table.csv").exists():
+        if tested:
+            levels = Settings.for_problem(problem, settings).training.levels[-tested:]
+            settings["training"] = settings.get("training", {}) | {"test_levels": levels}
+        fresh, start = not out.exists(), time.process_time()
+        ra.train(problem, out=out, resume=True, trainer={"enable_progress_bar": False}, **settings)
+        if fresh:
+            (out / "seconds.json").write_text(json.dumps(time.process_time() - start))
+        print(f"trained {out} in {time.process_time() - start:.0f} s", flush=True)
+    return ra.load(out)
+
+
 def train_all(flags, recipe, source, **settings):
-    """Finished runs are skipped, and interrupted ones carried on. `source` maps a family to its config."""
-    for seed in [] if flags.no_training else flags.seeds:
-        for family in flags.families:
-            for degree in flags.degrees:
-                out = run_folder(flags, recipe, family, degree, seed)
-                if (out / "test_table.csv").exists():
-                    continue
-                if (out / "model.ckpt").exists():
-                    write_results(out, ra.load(out))
-                    continue
-                fresh, start = not out.exists(), time.process_time()
-                training = settings.get("training", {}) | {"test_levels": paper_levels(family)}
-                options = settings | {"training": training, "trainer": {"enable_progress_bar": False}}
-                ra.train(source(family), degree=degree, seed=seed, out=out, resume=True, **options)
-                if fresh:
-                    (out / "seconds.json").write_text(json.dumps(time.process_time() - start))
-                print(f"trained {out}", flush=True)
+    """`source` maps a family to its config."""
+    for seed, family, degree in itertools.product(
+        [] if flags.no_training else flags.seeds, flags.families, flags.degrees
+    ):
+        options = settings | {"training": settings.get("training", {}) | {"test_levels": paper_levels(family)}}
+        trained(source(family), run_folder(flags, recipe, family, degree, seed), degree=degree, seed=seed, **options)
 
 
 def finished(flags, recipe, family, degree):

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from .commands import results
-from .commands.shell import Arguments, guarded, new_parser, parse
+from .commands.shell import Arguments, assignments, guarded, new_parser, parse
 from .galerkin import Solution, solve
 from .meshes import optimize_mesh
 from .problems import Problem
@@ -16,10 +16,16 @@ def _adapt(arguments: Arguments) -> None:
     parser = new_parser("adapt", __doc__)
     parser.add_argument("problem", help="A built-in name, a YAML file, or module:attribute.")
     parser.add_argument("--degree", type=int, help="The spline degree; by default the config's, or 3.")
-    parser.add_function_arguments(optimize_mesh, skip={"problem", "at", "degree", "elements", "continuity"})
+    parser.add_function_arguments(optimize_mesh, skip={"problem", "at", "degree", "elements", "continuity", "warp"})
+    parser.add_argument("--warp", action="store_true", help="Let the mesh bend; so does mesh.warp in the config.")
+    parser.add_argument("--sides", metavar="FILE", help="Only draw the domain, with its sides named.")
     results.add_flags(parser)
     flags = parse(parser, arguments)
     config = folder.without_version(read_config(flags.problem), flags.problem)
+    if flags.sides:
+        from .output.sides import sides_figure  # Matplotlib takes a second to import
+
+        return sides_figure(config["problem"], assignments(flags.at)).savefig(flags.sides, dpi=110)
     problem = Problem.load(config["problem"])
     settings = Settings.read(config, {} if flags.degree is None else {"degree": flags.degree})
     names = ("levels", "loss", "steps", "learning_rate", "gradient_tolerance", "relative_tolerance", "min_size")
@@ -28,7 +34,9 @@ def _adapt(arguments: Arguments) -> None:
         space = {"degree": settings.degree, "elements": elements, "continuity": settings.mesh.continuity}
         if flags.uniform:
             return solve(problem, at, **space)
-        return optimize_mesh(problem, at, **space, **{name: flags[name] for name in names})
+        return optimize_mesh(
+            problem, at, **space, warp=flags.warp or settings.mesh.warp, **{name: flags[name] for name in names}
+        )
 
     counts = flags.elements or [(32, 32, 8)[problem.dimension - 1]]
     results.solve_and_report(flags, problem, settings.degree, counts, solver)

@@ -67,7 +67,7 @@ mitchell_7_edge:
   domain: {x: [0, 1], y: [0, 1]}
   exact: x^a
 mitchell_8_oscillatory:
-  parameters: {a: [0.08, 0.16]}
+  parameters: {a: [0.1, 0.2]}
   domain: {x: [0, 1], y: [0, 1]}
   reaction: -1/(a + sqrt(x^2 + y^2))^4
   exact: sin(1/(a + sqrt(x^2 + y^2)))

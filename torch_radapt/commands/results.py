@@ -4,25 +4,27 @@ import csv
 import json
 import math
 import re
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser
+from tqdm import tqdm
 
 from ..errors import InputError, require_known, warn
 from ..galerkin import Solution
 from ..galerkin.memory import cases_at_a_time
 from ..output.sampling import Case
 from ..problems import Cases, Problem
+from ..problems.problem import RESULTS
 from ..problems.table import NUMBER, Table, read_table
 from ..runs.folder import atomically
 from .shell import assignments
 
-SUFFIXES = {"plot": (".png", ".pdf", ".svg", ".jpg"), "vtk": (".vtu", ".vtk"), "spline": (".npz",), "csv": ()}
-COLUMNS = ("degree", "elements", "unknowns", "estimator", "estimated_error", "error")
-Solver = Callable[[dict[str, torch.Tensor], int | None], Solution]
+SUFFIXES = {"plot": (".png", ".pdf", ".svg", ".jpg", ".gif"), "vtk": (".vtu", ".vtk"), "spline": (".npz",), "csv": ()}
+Solver = Callable[[Cases, int | None], Solution]
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -33,7 +35,9 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="Where to solve, such as cuda.")
     parser.add_argument("--json", action="store_true", help="Print one JSON object for each result.")
     parser.add_argument("--csv", metavar="FILE", help="Write the results as CSV, after the table's other columns.")
-    parser.add_argument("--plot", metavar="FILE", help="Draw the solution and its mesh (.png, .pdf, .svg).")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="Draw the solution and its mesh (.png, .pdf, .svg; in time, .gif)."
+    )
     parser.add_argument("--vtk", metavar="FILE", help="Write the solution for ParaView (.vtu, .vtk).")
     parser.add_argument("--spline", metavar="FILE", help="Write knots and coefficients for SciPy (.npz).")
 
@@ -48,29 +52,41 @@ def device_of(flags: Any) -> torch.device:
 def solve_and_report(flags: Any, problem: Problem, degree: int, counts: list[Any], solver: Solver) -> None:
     """For each element count and then each case. A count of None means one search for each case."""
     paths, at = _paths(flags), assignments(flags.at)
+    if "plot" in paths and paths["plot"].suffix.lower() == ".gif" and not problem.box.transient:
+        raise InputError("a .gif shows time, and this problem is steady: give --plot a .png file")
     table = read_table(flags.table, problem.parameters, list(at)) if flags.table else Table({}, [], False)
     if both := [name for name in at if name in table.values]:
         raise InputError(f"{both[0]} is given by both --at and --table: keep one")
     cases = Cases.of(problem, at | table.values, device_of(flags))
     chunks = [1 if count is None else cases_at_a_time(problem, count, degree) for count in counts]
     rows: list[list[Any]] = []
+    header: Any = ()
+    progress = tqdm(total=len(counts) * len(cases), unit="case", delay=3, leave=False, disable=not _shows_progress())
     try:
         for count, chunk in zip(counts, chunks):
             for number, case in enumerate(_solved(cases, count, chunk, solver)):
                 result = _result(case)
-                print(json.dumps(result) if flags.json else _sentence(result), flush=True)
+                print(json.dumps(result) if flags.json else _sentence(result, problem), flush=True)
                 passed = [_as_text(cells[number]) for _, cells in table.others]
-                rows.append([*passed, *result["parameters"].values(), *(result[name] for name in COLUMNS)])
+                header, cells = zip(*_flat(result, problem))
+                rows.append([*passed, *cells])
+                progress.update()
                 tag = f"-n{count}" * (len(counts) > 1) + f"-case{number + 1}" * (len(cases) > 1)
                 _write_files(case, {kind: path.with_stem(path.stem + tag) for kind, path in paths.items()})
     finally:  # what was solved before a failure is kept
+        progress.close()
         if rows and "csv" in paths:
-            _write_csv(paths["csv"], table, [*problem.symbols, *COLUMNS], rows)
+            _write_csv(paths["csv"], table, list(header), rows)
+
+
+def _shows_progress() -> bool:
+    """Not where the results scroll by on the same terminal."""
+    return sys.stderr.isatty() and not sys.stdout.isatty()
 
 
 def _solved(cases: Cases, count: int | None, chunk: int, solver: Solver) -> Iterator[Case]:
     for start in range(0, len(cases), chunk):
-        solution = solver(cases[start : start + chunk].values, count)
+        solution = solver(cases[start : start + chunk], count)
         yield from (Case(solution, index) for index in range(len(solution)))
 
 
@@ -94,7 +110,7 @@ def _result(case: Case) -> dict[str, Any]:
     numbers = {name: None if values is None else float(values[index]) for name, values in measures.items()}
     if bad := [name for name, value in numbers.items() if value is not None and not math.isfinite(value)]:
         raise InputError(f"{bad[0]} is not finite for {case.title}: check the exact solution and the data")
-    return {
+    result = {
         "parameters": {name: float(column[index]) for name, column in solution.parameters.items()},
         "degree": solution.degree,
         "elements": solution.elements,
@@ -102,24 +118,43 @@ def _result(case: Case) -> dict[str, Any]:
         "breakpoints": [points[index].tolist() for points in solution.breakpoints],
         **numbers,
     }
+    if solution.tolerance_met is not None:
+        result["tolerance_met"] = bool(solution.tolerance_met[index])
+    if solution.warp is not None:
+        result["warp"] = solution.warp[index].tolist()
+    for key in ("outputs", "output_errors") if solution.problem.outputs else ():
+        values = {name: float(column[index]) for name, column in getattr(solution, key).items()}
+        result[key] = {name: value if math.isfinite(value) else None for name, value in values.items()}
+    return result
 
 
-def _sentence(result: dict[str, Any]) -> str:
+def _flat(result: dict[str, Any], problem: Problem) -> list[tuple[str, Any]]:
+    """A row of the table of results."""
+    cells = [*result["parameters"].items(), *((name, result[name]) for name in RESULTS if name in result)]
+    for name, column in problem.output_columns().items():
+        cells += [(column, result["outputs"][name]), (f"{column}_error", result["output_errors"][name])]
+    return cells
+
+
+def _sentence(result: dict[str, Any], problem: Problem) -> str:
     words = [f"{name}={value:g}" for name, value in result["parameters"].items()]
-    words += [
-        f"{name}={result[name]:{'d' if isinstance(result[name], int) else '.3e'}}"
-        for name in COLUMNS
-        if result[name] is not None
-    ]
+    for name, value in ((name, result.get(name)) for name in RESULTS):
+        words += [] if value is None else [f"{name}={value}" if isinstance(value, int) else f"{name}={value:.3e}"]
+    for name, value in result.get("outputs", {}).items():
+        error = result["output_errors"][name]
+        words.append(f"{name}=none" if value is None or error is None else f"{name}={value:.7g}+-{error:.1e}")
     return "  ".join(words)
 
 
 def _write_files(case: Case, paths: dict[str, Path]) -> None:
     # Matplotlib and meshio take a second to import, so only when they are needed.
     if "plot" in paths:
-        from ..output.fields import overview
+        from ..output import animation, fields
 
-        overview(case).savefig(paths["plot"], dpi=110)
+        if paths["plot"].suffix.lower() == ".gif":
+            animation.write_history(case, paths["plot"])
+        else:
+            fields.overview(case).savefig(paths["plot"], dpi=110)
     if "vtk" in paths or "spline" in paths:
         from ..output import files
 

@@ -61,8 +61,15 @@ def guarded(command: Callable[[Arguments], None], arguments: Arguments) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (InputError, OSError) as error:
             return _fail(error, 2)
-        except (SolveError, MemoryError) as error:
-            return _fail(str(error) or "out of memory: use fewer elements", 1)
+        except SolveError as error:
+            return _fail(error, 1)
+        except (MemoryError, RuntimeError) as error:
+            # Torch raises a plain RuntimeError on the CPU, and a subclass of it on a GPU.
+            if not isinstance(error, MemoryError) and not re.search(
+                "out of memory|allocate memory|not enough memory|bad_alloc", str(error)
+            ):
+                raise
+            return _fail("out of memory: use fewer elements, a lower degree, or a smaller training.batch_size", 1)
         except KeyboardInterrupt as error:
             return _fail(f"interrupted{'; ' * bool(error.args)}{error}", 130)
     return 0

@@ -18,6 +18,7 @@ CGROUP_FILES = (
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
 CHUNK = 2e8  # bytes for the cases that are solved at a time
+AT_A_TIME = 256  # and their number
 UNCHECKED = 2**28
 
 

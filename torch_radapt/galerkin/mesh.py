@@ -29,13 +29,15 @@ def block_counts(lines: Sequence[float], elements: int) -> list[int]:
     return apportion(lengths[None] / lengths.sum(), elements)[0].tolist()
 
 
-def element_counts(problem: Problem, elements: Any, degree: int, batch: int = 1) -> list[int]:
+def element_counts(
+    problem: Problem, elements: Any, degree: int, batch: int = 1, device: torch.device | None = None
+) -> list[int]:
     """One count for all axes, or one each, checked against the blocks and the memory."""
     counts = list(elements) if isinstance(elements, list | tuple) else [elements] * problem.dimension
     if len(counts) != problem.dimension:
         raise InputError(f"elements must be one count, or one for each of the {problem.dimension} axes")
     counts = [require_count("elements", count, len(lines) - 1) for count, lines in zip(counts, problem.box.lines)]
-    require_memory(problem, [count + degree for count in counts], degree, batch)
+    require_memory(problem, [count + degree for count in counts], degree, batch, device=device)
     return counts
 
 
@@ -69,8 +71,8 @@ def marks_of(breakpoints: Tensor, lines: Tensor) -> Tensor:
     )
 
 
-def pinned(breakpoints: Any, name: str, lines: tuple[float, ...], device: torch.device) -> Tensor:
-    """A user's breakpoints as [batch, N + 1], checked, and exact at the ends and interfaces."""
+def checked_breakpoints(breakpoints: Any, name: str, lines: tuple[float, ...], device: torch.device) -> Tensor:
+    """A user's breakpoints as [batch, N + 1], checked."""
     rounding = torch.finfo(breakpoints.dtype).eps if getattr(breakpoints, "dtype", None) == torch.float32 else 1e-15
     try:
         points = torch.atleast_2d(torch.as_tensor(breakpoints, dtype=torch.float64, device=device))
@@ -88,7 +90,7 @@ def pinned(breakpoints: Any, name: str, lines: tuple[float, ...], device: torch.
     if not (values.gather(1, marks) - fixed).abs().max() <= tolerance:
         inner = f", and hold the interfaces {list(lines[1:-1])}" if len(lines) > 2 else ""
         raise InputError(f"the breakpoints of {name} must run from {lines[0]:g} to {lines[-1]:g}{inner}")
-    return points.scatter(1, marks, fixed.expand(marks.shape))
+    return points
 
 
 def check_degree(degree: object) -> int:

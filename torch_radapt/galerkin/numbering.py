@@ -26,7 +26,7 @@ class Numbering:
 
     @cached_property
     def masks(self) -> Tensor:
-        """The free coefficients, then those of each Dirichlet condition: [1 + conditions, batch or 1, *coefficients]."""
+        """The free coefficients, then those of each Dirichlet condition: [1 + conditions, batch or 1, ...]."""
         if self.form.box.active.all() and all(condition.side.blocks.all() for condition in self.form.dirichlet):
             # It does not matter then where the inner interfaces are.
             layouts = [tuple((0,) * (marks.shape[1] - 1) + (size - 1,) for marks, size in zip(self._marks, self.shape))]

@@ -12,13 +12,16 @@ from .grid import Grid
 from .mesh import as_tensor
 from .space import Space
 
-# On a warped mesh: the tolerated misfit of the survey's moments, and the most points on an axis in 2D and 3D.
+# The tolerated misfit of the survey's moments, and the most points on an axis in 2D and 3D.
 STRICT, TRAINING = (1e-3, (900, 130)), (0.15, (200, 60))
 
 
 def resolving_grid(space: Space, survey: Survey, extra: int = 0) -> Grid:
-    if space.warp:
-        return _verified_grid(space, survey, extra)
+    """The survey's panels do not line up with warped elements. In training, on a whole grid, they cost too much."""
+    if space.warp or (space.cases.training and survey.coupled and survey is space.cases.survey):
+        grid, resolved = _verified_grid(space, survey, extra)
+        if resolved or space.warp:
+            return grid
     return Grid(space, [resolving_rule(space, axis, survey, extra) for axis in range(space.dimension)])
 
 
@@ -44,21 +47,24 @@ def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> R
 def plain_grid(space: Space, survey: Survey, points: int) -> Grid:
     """Gauss points on whole elements, but for panels that close in on singular ends, which a warp keeps in place."""
     rules = []
-    for knots, (cuts, _), ends, length in zip(space.knots, survey.cuts, survey.singular, space.problem.box.lengths):
+    for axis, (knots, (cuts, _)) in enumerate(zip(space.knots, survey.cuts)):
+        ends, length = survey.singular[axis], space.problem.box.lengths[axis]
         near = [cut for cut in cuts.tolist() if any(abs(cut - end) < 0.02 * length for end, _ in ends)]
-        near = near[:: 1 if space.cases.training else 2]
-        rules.append(Rule.composite(knots, points, as_tensor(tuple(near), space.device).expand(space.batch, -1)))
+        shared = as_tensor(tuple(near[::2]), space.device).expand(space.batch, -1)
+        if survey.jumps[axis] and not (space.warp and axis in space.warp.displacements):
+            shared = torch.cat([shared, survey.switches(axis, space.cases.values, shared)], 1)
+        rules.append(Rule.composite(knots, points, shared))
     return Grid(space, rules)
 
 
-def _verified_grid(space: Space, survey: Survey, extra: int) -> Grid:
-    """The survey's panels do not line up with warped elements. Points are added until its integrals come out."""
+def _verified_grid(space: Space, survey: Survey, extra: int) -> tuple[Grid, bool]:
+    """Points are added until the survey's integrals come out. Returns whether they did, too."""
     cases = space.cases
     tolerance, most = TRAINING if cases.training else STRICT
     points = space.degree + 2 + extra + (space.dimension == 2 and not cases.training)
     grid = plain_grid(space, survey, points)
     if not survey.formulas:
-        return grid
+        return grid, True
     expected = cases.moments if survey is cases.survey else survey.moments(cases.values, cases.table)
     while True:
         with torch.no_grad():
@@ -66,7 +72,7 @@ def _verified_grid(space: Space, survey: Survey, extra: int) -> Grid:
             found = torch.stack([grid.total(part, grid.warp.volume) for part in values], 1)
             misfit = ((found - expected).abs() / expected.clamp_min(1e-300)).amax(1)
         if misfit.max() <= tolerance:
-            return grid
+            return grid, True
         points = math.ceil(1.6 * points)
         if points * max(rule.start.shape[2] for rule in grid.rules) > most[space.dimension - 2]:
             break
@@ -74,4 +80,4 @@ def _verified_grid(space: Space, survey: Survey, extra: int) -> Grid:
     if not cases.training and misfit.max() > 10 * tolerance:
         where = describe(cases.values, int(misfit.argmax()))
         warn(f"quadrature cannot resolve the data on the warped mesh{where}: smooth their jumps, or leave out the warp")
-    return grid
+    return grid, False

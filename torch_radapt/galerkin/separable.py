@@ -1,5 +1,6 @@
 """The fast path for a separable operator: short sums of Kronecker products of matrices that belong to one axis each."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -114,9 +115,7 @@ def kronecker_factorizations(
     free = [slice(int((axis, -1) in fixed), size - ((axis, 1) in fixed)) for axis, size in enumerate(space.shape)]
     large = math.prod(space.shape) >= FEW_UNKNOWNS and all(kept.stop - kept.start > 1 for kept in free)
     if form.separable and form.separable.stiff and large:
-        try:
+        with contextlib.suppress(torch.linalg.LinAlgError, SolveError):
             yield Diagonalized(bands, form.separable.stiff, free, form.symmetric, modes)
-        except (torch.linalg.LinAlgError, SolveError):
-            pass  # the band factorization takes over
     require_memory(space.problem, space.shape, space.degree, space.batch, banded=True, device=space.device)
     yield band_factorization(space, kronecker_stencil(bands))

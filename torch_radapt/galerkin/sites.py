@@ -4,7 +4,6 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping
 
-
 from torch import Tensor
 
 from ..constants import remembered

@@ -1,26 +1,31 @@
 """The Galerkin solution of a batch of cases, and `solve`."""
 
 import math
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..constants import remembered
-from ..errors import InputError, warn
+from ..errors import InputError, require_count, warn
+from ..linalg import Factorization
 from ..problems import Cases, Problem
 from ..problems.cases import At
 from ..problems.checks import describe
 from ..problems.symbolic import State
 from . import enrichment, points
 from .assembly import Assembly
+from .memory import AT_A_TIME, cases_at_a_time
 from .mesh import check_degree, element_counts, uniform_breakpoints
 from .norms import exact_error, relative, root, squared_norm
 from .outputs import output_values
 from .reference import reference_error
 from .solver import check_resonance, solve_system
-from .space import Space
+from .space import Space, Warp
 from .system import System
 
 ASSEMBLIES = (Assembly(), Assembly(compiled=True))
@@ -35,6 +40,7 @@ class Solution:
     """
 
     tolerance_met: Tensor | None = None
+    _factorization: Factorization | None = None
 
     def __init__(self, space: Space, assembly: Assembly | None = None) -> None:
         self.space, self.problem, self.degree = space, space.problem, space.degree
@@ -43,8 +49,47 @@ class Solution:
         self.assembly, self.tracked = assembly or ASSEMBLIES[moving], torch.is_grad_enabled()
         self.coefficients, self._factorization, self.failed = solve_system(self.system)
 
+    @classmethod
+    def known(cls, space: Space, coefficients: Tensor, assembly: Assembly, met: Tensor | None = None) -> "Solution":
+        """From coefficients that were solved for before."""
+        solution = cls.__new__(cls)
+        solution.space, solution.problem, solution.degree = space, space.problem, space.degree
+        solution.assembly, solution.tracked, solution.tolerance_met = assembly, space.tracked, met
+        solution.coefficients, solution.failed = coefficients, None
+        return solution
+
+    @staticmethod
+    def joined(parts: Iterable["Solution"]) -> "Solution":
+        """Batches of the same size of mesh as one. Each lets go of its factors before the next is solved."""
+        spaces, coefficients = zip(*((part.space.bare(), part.coefficients) for part in parts))
+        return Solution.known(Space.joined(spaces), torch.cat(coefficients), ASSEMBLIES[False])
+
     def __len__(self) -> int:
         return self.space.batch
+
+    def __getitem__(self, rows: Any) -> "Solution":
+        """A case, a slice, a list of cases or a mask. The result is a batch too."""
+        index = torch.arange(len(self), device="cpu")[rows.cpu() if isinstance(rows, Tensor) else rows]
+        if not (index := index.view(-1).to(self.space.device)).numel():
+            raise IndexError("no case is chosen")
+        met = None if self.tolerance_met is None else self.tolerance_met[index]
+        with torch.set_grad_enabled(self.tracked):
+            return Solution.known(self.space[index], self.coefficients[index], self.assembly, met)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the graph and the factors."""
+        space, warp = self.space, self.space.warp
+        mesh = [points.detach() for points in space.breakpoints], space.degree, space.continuity
+        moved = warp and {axis: values.detach() for axis, values in warp.displacements.items()}
+        table, coefficients = space.cases.table.detach(), self.coefficients.detach()
+        return _restored, (self.problem, table, mesh, moved, coefficients, self.tolerance_met)
+
+    def _in_parts(self, measure: Callable[["Solution"], Tensor]) -> Tensor:
+        """A long batch is measured a few cases at a time."""
+        size = cases_at_a_time(self.problem, self.elements, self.degree, AT_A_TIME)
+        if len(self) <= size or self._factorization:
+            return measure(self)
+        return torch.cat([measure(self[first : first + size]) for first in range(0, len(self), size)])
 
     def __repr__(self) -> str:
         return (
@@ -90,7 +135,7 @@ class Solution:
     @remembered
     def squared_indicators(self) -> Tensor:
         """η_E², [batch, N₁, N₂, ...]."""
-        return self.system.squared_indicators(self.coefficients)
+        return self._in_parts(lambda part: part.system.squared_indicators(part.coefficients))
 
     @property
     def indicators(self) -> Tensor:
@@ -105,19 +150,23 @@ class Solution:
     @property
     def error(self) -> Tensor | None:
         """The relative H1-seminorm error, [batch]; None without an exact solution or a reference."""
-        return None if self._truth is None else relative(*self._truth)
+        return None if self._truth is None else relative(*self._truth.unbind(1))
 
     @property
     def norm(self) -> Tensor:
         """The seminorm that errors are relative to: the true solution's if that is known, else u_h's."""
-        grid = self.system.grid
-        return root(self._truth[1] if self._truth else squared_norm(grid, grid.field(self.coefficients)))
+        if self._truth is not None:
+            return root(self._truth[:, 1])
+        return root(self._in_parts(lambda s: squared_norm(s.system.grid, s.system.grid.field(s.coefficients))))
 
     @remembered
-    def _truth(self) -> tuple[Tensor, Tensor] | None:
+    def _truth(self) -> Tensor | None:
+        """The squared error and size, [batch, 2]."""
         if self.problem.form.exact is not None:
-            return exact_error(self.space, self.coefficients)
-        return reference_error(self.system, self.coefficients) if self.problem.has_reference else None
+            return self._in_parts(lambda part: torch.stack(exact_error(part.space, part.coefficients), 1))
+        if self.problem.has_reference:
+            return self._in_parts(lambda part: torch.stack(reference_error(part.system, part.coefficients), 1))
+        return None
 
     @cached_property
     def _estimates(self) -> tuple[Tensor, dict[str, Tensor]]:
@@ -126,7 +175,10 @@ class Solution:
     @remembered
     def outputs(self) -> dict[str, Tensor]:
         """[batch] for each of the problem's outputs. One that has no limit is NaN, with a warning."""
-        values = output_values(self.system, self.coefficients)
+        if not self.problem.outputs:
+            return {}
+        table = self._in_parts(lambda part: torch.stack([*output_values(part.system, part.coefficients).values()], 1))
+        values = {output.name: column for output, column in zip(self.problem.outputs, table.unbind(1))}
         for output in self.problem.outputs:
             if (singular := enrichment.diverges(self.space, output)).any():
                 warn(
@@ -180,11 +232,50 @@ class Solution:
             self.space, self.coefficients, points.locate(self.space, coordinates, named), formulas
         )
 
+    def columns(self) -> dict[str, np.ndarray]:
+        """The parameters, the errors and the outputs, one entry a case; `pandas.DataFrame` takes this."""
+        columns = {"estimator": self.estimator, "estimated_error": self.estimated_error}
+        columns |= {} if self.problem.form.exact is None or self.error is None else {"error": self.error}
+        columns |= {} if self.tolerance_met is None else {"tolerance_met": self.tolerance_met}
+        for name, column in self.problem.output_columns().items():
+            columns |= {column: self.outputs[name], f"{column}_error": self.output_errors[name]}
+        return {name: values.numpy(force=True) for name, values in (self.parameters | columns).items()}
+
+    def sample(self, count: int = 101, formula: Any = None) -> tuple[Tensor, ...]:
+        """The physical coordinates, then u_h or a formula, on `count` even steps of each axis: [batch, count, ...]."""
+        box, law = self.problem.box, self.problem.form.law
+        steps = torch.linspace(0, 1, require_count("count", count, 2), dtype=torch.float64, device=self.space.device)
+        lattice = torch.meshgrid(*(lines[0] + (lines[-1] - lines[0]) * steps for lines in box.lines), indexing="ij")
+        places, shape = points.locate(self.space, [x.flatten() for x in lattice], {}), (len(self), *lattice[0].shape)
+        formulas = law.unknown if formula is None else [self.problem.names.read(formula, "sample", state=True)]
+        positions = points.formulas_at(
+            self.space, self.coefficients, places, [*self.problem.geometry.positions.values()]
+        )
+        values = points.formulas_at(self.space, self.coefficients, places, formulas)
+        return *positions.view(*shape, -1).unbind(-1), values.view(*shape, *(law.shape if formula is None else ()))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the first case with its mesh into Matplotlib axes, by default new ones, and return those."""
+        from ..output.fields import plot  # Matplotlib takes a second to import
+
+        return plot(self, ax)
+
+    def write_vtk(self, path: str | Path) -> None:
+        """A .vtu or .vtk file for ParaView. With several cases, the names get -case1, -case2, ..."""
+        from ..output.files import write_cases
+
+        write_cases(self, Path(path))
+
     def checked(self) -> "Solution":
         """Itself, after a warning if the system is near a resonance."""
         if self.space.cases.indefinite and self._factorization:
             check_resonance(self.system, self._factorization, self.coefficients)
         return self
+
+
+def _restored(problem: Problem, table: Tensor, mesh: Any, moved: Any, coefficients: Tensor, met: Any) -> Solution:
+    space = Space(Cases.from_table(problem, table), *mesh, trusted=True)
+    return Solution.known(space.warped(moved and Warp(space, moved)), coefficients, ASSEMBLIES[False], met)
 
 
 def solve(

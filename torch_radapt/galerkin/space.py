@@ -1,6 +1,7 @@
 """The tensor-product spline space V_h of a batch of meshes."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,7 @@ from ..problems import Cases
 from ..problems.evaluation import Scope
 from ..splines import BSplineBasis, KnotVector
 from .memory import require_memory
-from .mesh import as_tensor, marks_of, pinned
+from .mesh import as_tensor, checked_breakpoints, marks_of
 from .numbering import Numbering
 
 
@@ -42,7 +43,7 @@ class Space:
     """A basis for each axis, C0 on the problem's interfaces, with an optional warp and the cases that it is for.
 
     It is the mesh, and travels whole: it slices, moves and refines itself. Coefficients are [batch, n₁, n₂, ...],
-    with the components last if the unknown has several. `trusted` skips the checks of a user's breakpoints.
+    with the components last if the unknown has several. `trusted` skips the checks of breakpoints and memory.
     """
 
     def __init__(
@@ -59,7 +60,9 @@ class Space:
         if len(breakpoints) != self.dimension:
             raise InputError(f"breakpoints needs one array for each axis: ({', '.join(box.names)})")
         if not trusted:
-            breakpoints = [pinned(*stated, self.device) for stated in zip(breakpoints, box.names, box.lines)]
+            breakpoints = [
+                checked_breakpoints(*stated, self.device) for stated in zip(breakpoints, box.names, box.lines)
+            ]
         sizes = {len(cases), *map(len, breakpoints)}
         if len(sizes - {1}) > 1:
             raise InputError(f"parameters and breakpoints need the same batch size, or 1; they have {sorted(sizes)}")
@@ -68,6 +71,10 @@ class Space:
         breakpoints = [points if len(points) == self.batch else points.repeat(self.batch, 1) for points in breakpoints]
         self.lines = [as_tensor(lines, self.device) for lines in box.lines]
         self.marks = list(map(marks_of, breakpoints, self.lines))  # the ends' and interfaces' indices
+        # Those stay fixed, and drop their gradients, which are not finite where the data are singular.
+        breakpoints = [
+            x.scatter(1, at, lines.expand(at.shape)) for x, at, lines in zip(breakpoints, self.marks, self.lines)
+        ]
         smooth = self.form.smooth_seams if self.continuity else ()
         self.knots = [
             KnotVector(points, degree, self.continuity, marks[:, 1:-1], periodic=axis in smooth)
@@ -75,7 +82,8 @@ class Space:
         ]
         self.shape = tuple(knots.size for knots in self.knots)
         self.elements = tuple(knots.elements for knots in self.knots)
-        require_memory(self.problem, self.shape, degree, self.batch, device=self.device)
+        if not trusted:
+            require_memory(self.problem, self.shape, degree, self.batch, device=self.device)
         self.numbering = Numbering(self.form, self.knots, self.marks)
         parameters = {name: on_axis(column, 0, self.dimension) for name, column in self.cases.values.items()}
         self.scope = Scope(parameters, self.device)  # shares what depends on the parameters alone
@@ -110,6 +118,22 @@ class Space:
             return space
         home = space if self.warp.space.knots is self.knots else self.warp.space[rows]
         return space.warped(Warp(home, {axis: moved[rows] for axis, moved in self.warp.displacements.items()}))
+
+    def bare(self) -> "Space":
+        """Without what was computed on it."""
+        return self[:]
+
+    @staticmethod
+    def joined(spaces: Sequence["Space"]) -> "Space":
+        """One batch of several, each with its own warp, if any, and all with the survey of the same table."""
+        first = spaces[0]
+        cases = dataclasses.replace(first.cases, table=torch.cat([part.cases.table for part in spaces]))
+        meshes = [torch.cat(axis) for axis in zip(*(part.breakpoints for part in spaces))]
+        space = Space(cases, meshes, first.degree, first.continuity, trusted=True)
+        moved = [part.warp.displacements for part in spaces if part.warp]
+        return space.warped(
+            Warp(space, {a: torch.cat([part[a] for part in moved]) for a in moved[0]}) if moved else None
+        )
 
     def warped(self, warp: Warp | None) -> "Space":
         if warp is None:

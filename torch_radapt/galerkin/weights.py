@@ -30,7 +30,7 @@ class ElementWeights:
             self.stiffness = self.stiffness.maximum(on_axis(floor, 0, space.dimension))
 
     def squared_rho(self) -> Tensor:
-        """ρ_E² = min(h_E² / σ_E, 1 / μ_E), or the first where μ_E ≤ 0. A time step adds its length over the capacity."""
+        """ρ_E² = min(h_E² / σ_E, 1 / μ_E), or the first where μ_E ≤ 0. A time step adds h_t / c."""
         weight = self.squared_diameter(self.spatial) / self.stiffness
         if self.form.box.transient:
             weight = weight + self.widths[-1] / (self.capacity if self.weighted else 1)

@@ -34,6 +34,9 @@ class Joints:
         return indices
 
 
+NO_JOINTS = Joints()
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """K[rows, columns] = values[:, source], for `values` [batch, any]."""
@@ -59,7 +62,7 @@ def stencil_pattern(
     free: bytes,
     device: torch.device,
     components: int = 1,
-    joints: Joints = Joints(),
+    joints: Joints = NO_JOINTS,
 ) -> tuple[Pattern, Numbering]:
     """The pattern of stencils [n₁, 2 reach + 1, n₂, 2 reach + 1, ..., components, components] among free points."""
     cached = _few_kept if len(free) * (2 * reach + 1) ** len(shape) > LARGE else _many_kept

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from .adjoint import Factorization
 from .blocks import BlockFactorization
 from .lapack import BandFactorization
-from .pattern import Joints, Pattern, stencil_pattern
+from .pattern import NO_JOINTS, Joints, Pattern, stencil_pattern
 
 
 def factorize(pattern: Pattern, values: Tensor, symmetric: bool) -> Factorization:
@@ -55,7 +55,13 @@ class StencilFactorization:
     """
 
     def __init__(
-        self, stencil: Tensor, free: Tensor, reach: int, symmetric: bool, components: int = 1, joints: Joints = Joints()
+        self,
+        stencil: Tensor,
+        free: Tensor,
+        reach: int,
+        symmetric: bool,
+        components: int = 1,
+        joints: Joints = NO_JOINTS,
     ) -> None:
         anywhere = free.any(0)
         shape, key = tuple(anywhere.shape[: -1 if components > 1 else None]), anywhere.cpu().numpy().tobytes()

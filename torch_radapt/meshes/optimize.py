@@ -79,7 +79,7 @@ def optimize_mesh(
     cases = Cases.of(problem, at).detach()
     fewest = max(len(lines) - 1 for lines in problem.box.lines)
     elements = require_count("elements", elements, fewest)
-    element_counts(problem, elements, degree, len(cases))
+    element_counts(problem, elements, degree, len(cases), cases.table.device)
     if levels is None:
         levels = [n for k in range(1, elements.bit_length()) if (n := -(-elements // 2**k)) >= max(4, 2 * fewest)]
     ladder = sorted({elements, *(require_count("levels", level, fewest, elements) for level in levels)})

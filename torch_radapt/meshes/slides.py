@@ -69,7 +69,7 @@ class Slides:
         for other in (other for other in range(len(points)) if other != axis):
             s = 2 * (points[other] - self.box.lines[other][0]) / self.box.lengths[other] - 1
             table = [torch.ones_like(s), s]
-            for j in range(2, count):
+            for _ in range(2, count):
                 table.append(2 * s * table[-1] - table[-2])
             if other in self.box.periodic:
                 table[1:] = [torch.cos(math.pi * ((j + 1) // 2 * s + j % 2 / 2)) for j in range(1, count)]

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
 
+from ..errors import SolveError
 from ..galerkin import Solution, Space
 from ..galerkin.mesh import uniform_breakpoints
 from ..problems.symbolic import State
+from .planes import Plane
 from .sampling import Case
 
 COLOURS = {"uniform": "tab:blue", "adapted": "tab:orange", "exact": "black", "interface": "tab:green"}
@@ -24,26 +24,17 @@ def with_uniform(case: Case) -> Compared:
     """The case beside its solution on the uniform mesh, unless that is the same."""
     space = case.solution.space[case.index : case.index + 1]
     mesh = uniform_breakpoints(space.problem, space.elements, space.device)
-    if all(np.allclose(case.breakpoints(axis), part[0].cpu(), rtol=1e-12, atol=0) for axis, part in enumerate(mesh)):
+    even = (np.allclose(case.breakpoints(axis), part[0].cpu(), rtol=1e-12, atol=0) for axis, part in enumerate(mesh))
+    if all(even) and not space.warp:
         return {"uniform": case}
-    return {"uniform": Case(Solution(Space(space.cases, mesh, space.degree, space.continuity))), "adapted": case}
+    try:
+        return {"uniform": Case(Solution(Space(space.cases, mesh, space.degree, space.continuity))), "adapted": case}
+    except SolveError:  # a shock may have no solution on the uniform mesh
+        return {"adapted": case}
 
 
 def _main(cases: Compared) -> Case:
     return list(cases.values())[-1]
-
-
-def _axes_by_grading(case: Case) -> list[int]:
-    widths = [np.diff(case.breakpoints(axis)) for axis in range(case.solution.space.dimension)]
-    return sorted(range(len(widths)), key=lambda axis: round(np.log(widths[axis] / widths[axis].sum()).mean(), 6))
-
-
-def _through(case: Case) -> list[np.ndarray]:
-    """A position on each axis: the middle; with holes, that of the last block in the domain."""
-    box = case.solution.problem.box
-    block = np.argwhere(box.active)[-1] if not box.active.all() else None
-    spans = [lines if block is None else lines[block[axis] : block[axis] + 2] for axis, lines in enumerate(box.lines)]
-    return [np.array([(span[0] + span[-1]) / 2]) for span in spans]
 
 
 def _finest(case: Case, axis: int) -> tuple[float, int]:
@@ -55,24 +46,30 @@ def _finest(case: Case, axis: int) -> tuple[float, int]:
 
 
 def draw_section(figure: FigureBase, cases: Compared) -> None:
-    """u along the most graded axis, with a marker at each Greville point."""
-    main, axes = _main(cases), figure.subplots()
-    axis, problem = _axes_by_grading(main)[0], main.solution.problem
-    fixed = _through(main)
+    section(figure.subplots(), cases)
 
-    def along(x: np.ndarray) -> list[np.ndarray]:
-        return [*fixed[:axis], x, *fixed[axis + 1 :]]
 
-    x = np.unique(np.concatenate([case.subdivided(axis, 12) for case in cases.values()]))
+def section(axes: Axes, cases: Compared) -> None:
+    """The pictured quantity along the most graded space axis, with a marker at each Greville point."""
+    main = _main(cases)
+    problem, fixed = main.solution.problem, main.through()
+    axis, (label, pictured) = main.axes_by_grading()[0], problem.form.law.pictured
+
+    def along(case: Case, x: np.ndarray, formula: Any = pictured) -> np.ndarray:
+        return case.formulas([*fixed[:axis], x, *fixed[axis + 1 :]], [formula], in_box=True).ravel()
+
+    x = np.concatenate([case.subdivided(axis, 12) for case in cases.values()])
+    x = np.union1d(x, np.linspace(x[0], x[-1], 1500) if main.solution.space.warp else [])
     if problem.form.exact is not None:
-        exact = main.formulas(along(x), problem.form.exact[:1]).ravel()
+        exact = along(main, x, problem.form.law.at(pictured, problem.form.exact))
         axes.plot(x, exact, color=COLOURS["exact"], lw=3, alpha=0.3, label="exact")
-    for label, case in cases.items():
-        axes.plot(x, case.values(along(x)).ravel(), color=COLOURS[label], lw=1.2, label=label)
-        greville = case.greville(axis)
-        axes.plot(greville, case.values(along(greville)).ravel(), "o", color=COLOURS[label], ms=3)
+    for name, case in cases.items():
+        axes.plot(x, along(case, x), color=COLOURS[name], lw=1.2, label=name)
+        if not case.solution.space.warp:
+            greville = case.greville(axis).clip(x[0], x[-1])
+            axes.plot(greville, along(case, greville), "o", color=COLOURS[name], ms=3)
     where = ", ".join(f"{name} = {fixed[a][0]:.3g}" for a, name in enumerate(problem.box.names) if a != axis)
-    axes.set(xlabel=problem.box.names[axis], ylabel="u", title=f"u and Greville points{where and ' at ' + where}")
+    axes.set(xlabel=problem.box.names[axis], ylabel=label, title=f"{label}{where and ' at ' + where}")
     axes.legend()
 
 
@@ -114,70 +111,50 @@ def draw_second_derivative(figure: FigureBase, cases: Compared) -> None:
     axes.legend()
 
 
-def _draw_plane(figure: FigureBase, cases: Compared, slope: bool) -> None:
-    main = _main(cases)
-    problem, shown = main.solution.problem, sorted(_axes_by_grading(main)[:2])
-    fixed, parts = _through(main), max(1, 192 // main.solution.elements)
-    lattices = [
-        [case.subdivided(a, parts) if a in shown else at for a, at in enumerate(fixed)] for case in cases.values()
-    ]
-    # Colours belong to cells, so they are read at the centres.
-    centres = [[(x[1:] + x[:-1]) / 2 if len(x) > 1 else x for x in lines] for lines in lattices]
-    fields = [c.slope(at) if slope else c.values(at) for c, at in zip(cases.values(), centres)]
-    low, high = np.nanmin(fields[-1]), np.nanmax(fields[-1])
-    typical = float(np.nanmedian(fields[0]))
-    scale = (
-        LogNorm(max(low, typical / 3), min(high, typical * 1e3), clip=True)
-        if slope and high > 2 * typical > 0
-        else Normalize(low, high)
-    )
-    names = list(problem.geometry.positions)
+def _planes(figure: FigureBase, cases: Compared, slope: bool) -> tuple[list[Axes], Plane]:
+    planes = [Plane(case, slope, like=_main(cases)) for case in cases.values()]
+    scale = planes[-1].scale(planes[0])
     row: list[Axes] = list(figure.subplots(1, len(cases), squeeze=False)[0])
-    for axes, (label, case), lines, field in zip(row, cases.items(), lattices, fields):
-        positions = case.positions(lines).reshape(len(lines[shown[0]]), len(lines[shown[1]]), -1)
-        seen = sorted(np.argsort(-np.ptp(positions, axis=(0, 1)), kind="stable")[:2])
-        positions, field = positions[..., seen], field.reshape(len(positions) - 1, -1)
-        image = axes.pcolormesh(*np.moveaxis(positions, -1, 0), field, norm=scale, cmap="magma" if slope else "viridis")
-        _draw_lines(axes, positions, np.isfinite(field), parts)
-        extent = np.ptp(positions, axis=(0, 1))
-        axes.set(
-            xlabel=names[seen[0]],
-            ylabel=names[seen[1]],
-            title=label,
-            aspect=1 if extent.max() < 4 * extent.min() else "auto",
-        )
-        if slope:
-            focus = main.positions(
-                [np.array([_finest(main, a)[0]]) if a in shown else at for a, at in enumerate(fixed)]
-            )
-            corner = np.clip(
-                focus.ravel()[seen] - extent / 8, positions.min((0, 1)), positions.max((0, 1)) - extent / 4
-            )
-            axes.set(xlim=(corner[0], corner[0] + extent[0] / 4), ylim=(corner[1], corner[1] + extent[1] / 4))
-    cut = "".join(f" at {name} = {fixed[a][0]:.3g}" for a, name in enumerate(problem.box.names) if a not in shown)
-    figure.colorbar(image, ax=row, label=("|∇u|" if slope else "u") + cut, shrink=0.8)
-
-
-def _draw_lines(axes: Axes, positions: np.ndarray, inside: np.ndarray, parts: int) -> None:
-    """The knot lines, where a cell beside them is in the domain."""
-    for points, cells in ((positions, inside), (positions.swapaxes(0, 1), inside.T)):
-        beside = np.pad(cells, ((1, 1), (0, 0)))
-        visible = (beside[:-1] | beside[1:])[::parts]
-        segments = np.stack([points[::parts, :-1], points[::parts, 1:]], 2)[visible]
-        axes.add_collection(LineCollection(list(segments), colors="white", linewidths=0.5))
+    for axes, label, plane in zip(row, cases, planes):
+        image = plane.draw(axes, scale)
+        axes.set_title(label)
+    figure.colorbar(image, ax=row, label=planes[-1].label, shrink=0.8)
+    return row, planes[-1]
 
 
 def draw_solution(figure: FigureBase, cases: Compared) -> None:
-    """u with the mesh."""
+    """The solution with its mesh."""
     if _main(cases).solution.space.dimension == 1:
         draw_section(figure, cases)
     else:
-        _draw_plane(figure, cases, slope=False)
+        _planes(figure, cases, slope=False)
 
 
 def draw_gradient(figure: FigureBase, cases: Compared) -> None:
-    """|∇u| with the mesh, around the finest element."""
-    _draw_plane(figure, cases, slope=True)
+    """The gradient's size with the mesh, around where the adapted mesh's is largest."""
+    row, plane = _planes(figure, cases, slope=True)
+    low, high = plane.positions.min((0, 1)), plane.positions.max((0, 1))
+    focus = plane.positions[np.unravel_index(np.nanargmax(plane.values), plane.values.shape)]
+    corner = np.clip(focus - (high - low) / 8, low, high - (high - low) / 4)
+    for axes in row:
+        axes.set(xlim=corner[0] + [0, (high - low)[0] / 4], ylim=corner[1] + [0, (high - low)[1] / 4])
+
+
+def plot(solution: Solution, axes: Axes | None = None) -> Axes:
+    """The first case with its mesh."""
+    if axes is None:
+        from matplotlib import pyplot  # only here, since it picks a window system
+
+        axes = pyplot.figure(layout="constrained").subplots()
+    case = Case(solution)
+    if solution.space.dimension == 1:
+        section(axes, {"adapted": case})
+        axes.get_legend().remove()  # type: ignore[union-attr]
+    else:
+        plane = Plane(case)
+        axes.figure.colorbar(plane.draw(axes, plane.scale()), ax=axes, label=plane.label, shrink=0.8)
+    axes.set_title(case.title, fontsize=9)
+    return axes
 
 
 def _drawings(cases: Compared) -> dict[str, Any]:
@@ -210,7 +187,6 @@ def overview(case: Case) -> Figure:
 
 
 def mesh_figure(solution: Solution) -> Figure:
-    figure, case = Figure((5, 4), layout="constrained"), Case(solution)
-    figure.suptitle(case.title, fontsize=8)
-    draw_solution(figure, {"adapted": case})
+    figure = Figure((5, 4), layout="constrained")
+    plot(solution, figure.subplots())
     return figure

@@ -8,6 +8,8 @@ import meshio
 import numpy as np
 from sympy import Expr
 
+from ..errors import require_known
+from ..galerkin import Solution
 from .sampling import Case
 
 FORMAT_VERSION = 1
@@ -20,6 +22,12 @@ CELLS = (
         "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 001 201 221 021 011 211 101 121 110 112 111",
     ),
 )
+
+
+def write_cases(solution: Solution, path: Path) -> None:
+    require_known("file type", [path.suffix.lower()], (".vtu", ".vtk"))
+    for index in range(len(solution)):
+        write_vtk(Case(solution, index), path.with_stem(path.stem + f"-case{index + 1}" * (len(solution) > 1)))
 
 
 def write_vtk(case: Case, path: Path) -> None:
@@ -69,7 +77,7 @@ def _mesh(case: Case, time: float | None = None, step: int = 0) -> meshio.Mesh:
 
 
 def write_spline(case: Case, path: Path) -> None:
-    """An .npz file with `degree`, `coefficients`, and `knots_0`, `knots_1`, ... in the order of the axes; and any `warp`."""
+    """An .npz file with `degree`, `coefficients`, and `knots_0`, `knots_1`, ... for the axes, and any `warp`."""
     solution = case.solution
     arrays = {f"knots_{axis}": knots[case.index].numpy(force=True) for axis, knots in enumerate(solution.knots)}
     arrays["coefficients"] = solution.coefficients[case.index].numpy(force=True)

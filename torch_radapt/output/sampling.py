@@ -36,6 +36,18 @@ class Case:
         edges = self.breakpoints(axis)
         return np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, np.arange(len(edges)), edges)
 
+    def axes_by_grading(self) -> list[int]:
+        """The space axes, from the most graded to the least."""
+        widths = [np.diff(self.breakpoints(axis)) for axis in range(self.solution.problem.box.spatial)]
+        return sorted(range(len(widths)), key=lambda axis: round(np.log(widths[axis] / widths[axis].sum()).mean(), 6))
+
+    def through(self) -> list[np.ndarray]:
+        """A position on each axis: the middle, or with holes that of the last block in the domain; the last time."""
+        box = self.solution.problem.box
+        block = np.argwhere(box.active)[-1] if not box.active.all() else None
+        spans = [lines if block is None else lines[block[a] : block[a] + 2] for a, lines in enumerate(box.lines)]
+        return [np.array([(span[0] + span[-1]) / 2 if a < box.spatial else span[-1]]) for a, span in enumerate(spans)]
+
     def values(self, lines: list[np.ndarray], formula: Expr | None = None) -> np.ndarray:
         """What the law pictures, or another formula, on the lattice of `lines`; NaN in holes."""
         return self.formulas(lines, [self.solution.problem.form.law.pictured[1] if formula is None else formula])[

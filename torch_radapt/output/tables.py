@@ -40,7 +40,7 @@ class Pool:
     def rate(self, mesh: str) -> float:
         """The fitted slope of the median error over the three finest levels."""
         rows = self.rows[-3:]
-        errors = np.log([max(row[f"{mesh}_error"], 1e-300) for row in rows])
+        errors = np.log(np.clip([row[f"{mesh}_error"] for row in rows], 1e-300, 1e300))
         return -np.polyfit(np.log([row["elements"] for row in rows]), errors, 1)[0] if len(rows) > 1 else np.nan
 
     def markdown(self) -> str:
@@ -60,6 +60,8 @@ class Pool:
             notes += f" Fitted rate: {self.rate('uniform'):.2f} uniform, {self.rate('adapted'):.2f} adapted."
         if self.measure != "error" and any(row["uniform_error"] > TRUSTED for row in self.rows):
             notes += f" Estimates above {TRUSTED} are rough."
+        if failed := sum(np.isinf(record["adapted_error"]) for record in self.records):
+            notes += f" {failed} solve(s) on learned meshes did not converge, and count as inf."
         return f"{self.title}\n\n{markdown(header, lines)}\n\n{notes}"
 
 

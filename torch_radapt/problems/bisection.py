@@ -25,11 +25,12 @@ class Quality(NamedTuple):
     most_panels: int
 
 
-FINE, LEAN = Quality(10, 1e-4, 2000), Quality(5, 1e-3, 150)
+FINE, LEAN = Quality(10, 1e-4, 2000), Quality(5, 1e-3, 200)
 NEGLIGIBLE = 1e-13  # a share of ∫ f² that a panel may always get wrong
 MERE_JUMP = 1e-8  # and the share below which the narrowest panel holds no singularity
 NARROWEST = 50  # a panel's width in the box's insets, below which floats cannot tell its points apart
 CHECKS = {True: 4096, False: 512}  # points along the whole axis, in a thorough search and in a quick one
+AT_A_TIME = 100_000  # points, so that they stay in the cache
 COUPLED_SHARE = 16  # how many times fewer, where many lines are followed
 
 
@@ -48,9 +49,13 @@ class Bisection:
     def look_along(self, edges: tuple[np.ndarray, ...], values: Values, marks: Tensor | None) -> None:
         """Choose the lines: evenly spread and through the other axes' panels; or else through the `marks`."""
         self.others = {name: column[:, None, None, None] for name, column in values.items()}
+        self.parametric = (
+            marks is not None and self.coupled or any(s.name in values for f in self.targets for s in f.free_symbols)
+        )
         if not self.coupled:
             return
-        count, spans = 32 if self.thorough and len(edges) < 3 else 4, {}
+        panels, spans = max(map(len, edges)), {}  # many panels show that the features are found
+        count = max(8, min(32, 1000 // panels)) if self.thorough and len(edges) < 3 else 4
         for other, name in enumerate(self.box.names):
             if other != self.axis and marks is not None:
                 centre = self.box.lines[other][0] + 0.382 * self.box.lengths[other]
@@ -116,10 +121,11 @@ class Bisection:
                 "judge by estimated_error, not by the estimator"
             )
 
-    def _at(self, start: Tensor, offset: Tensor) -> Tensor:
+    def _at(self, start: Tensor, offset: Tensor, cases: slice = slice(None)) -> Tensor:
         """The targets at `start + offset` [panels, points]."""
         x = (start + offset)[None, None]
-        scope = Scope({**self.others, self.name: x}, x.device, {self.name: lambda: offset - (x - start)})
+        others = {name: values[cases] if len(values) > 1 else values for name, values in self.others.items()}
+        scope = Scope({**others, self.name: x}, x.device, {self.name: lambda: offset - (x - start)})
         return torch.stack(torch.broadcast_tensors(x, *map(scope, self.targets))[1:])
 
     def _measure(self, left: np.ndarray, right: np.ndarray) -> tuple[Tensor, ...]:
@@ -129,10 +135,16 @@ class Bisection:
         points, ends = self.quality.points, self.like.new_tensor(np.stack([left, right]))
         from_right, distance, weights, interpolation = _check_points(points, checks, ends.device)
         widths = ends[1] - ends[0]
-        values = self._at(ends.T[:, from_right], widths[:, None] * distance)
-        error = (values[..., points:] - values[..., :points] @ interpolation).nan_to_num(0, 0, 0)
-        values = values[..., points:].nan_to_num(0, 0, 0)
-        return tuple(part @ weights * widths for part in (error.square(), values.square(), values.abs()))
+        cases, lines = (max((part.shape[dim] for part in self.others.values()), default=1) for dim in (0, 1))
+        count, found = max(1, AT_A_TIME // (lines * len(left) * len(distance))), []
+        for first in range(0, cases, count):
+            values = self._at(ends.T[:, from_right], widths[:, None] * distance, slice(first, first + count))
+            error = (values[..., points:] - values[..., :points] @ interpolation).nan_to_num(0, 0, 0)
+            values = values[..., points:].nan_to_num(0, 0, 0)
+            found.append(torch.stack([part @ weights for part in (error.square(), values.square(), values.abs())]))
+            if not self.parametric:
+                break
+        return (torch.cat(found, 2) * widths).unbind()
 
 
 @constant

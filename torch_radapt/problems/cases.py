@@ -1,6 +1,5 @@
 """A batch of parameter values, checked, with the quadrature panels that its data need."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from .files import mapping
 from .problem import Problem
 from .survey import Survey
 
-At = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None  # a DataFrame will do too
+At = Any  # a mapping of columns, a DataFrame, a list of mappings, `Cases`, or None
 CHUNK = 64
 
 
@@ -30,6 +29,8 @@ class Cases:
     @classmethod
     def of(cls, problem: Problem, at: At, device: torch.device | None = None) -> "Cases":
         """From a number, list or tensor for each parameter's name; or from a list of cases."""
+        if isinstance(at, Cases):
+            return at
         at = _by_name(at)
         require_known("parameter", at, problem.symbols)
         if missing := [name for name in problem.symbols if name not in at]:
@@ -59,7 +60,7 @@ class Cases:
     def for_training(self, warp: bool) -> "Cases":
         """For many solves whose only use is to find a mesh."""
         rough = replace(self, survey=self.survey.thinned(), training=True)
-        return replace(rough, known_moments=rough.moments) if warp else rough
+        return replace(rough, known_moments=rough.moments) if warp or rough.survey.coupled else rough
 
     def __len__(self) -> int:
         return len(self.table)

@@ -1,5 +1,6 @@
 """Evaluating SymPy expressions with torch, on variables that broadcast against each other."""
 
+import collections
 import functools
 import math
 import operator
@@ -94,16 +95,17 @@ def _compile(expression: Expr) -> Step:
 
 
 def _operation(expression: Expr) -> Step:
+    if expression.is_Add and (factored := _factored(expression)) is not None:
+        return _compile(factored)
     if expression.is_Add or expression.is_Mul:
         return _sum_or_product(expression)
+    if isinstance(expression, sympy.Pow | Power) and (step := _cheap_power(*expression.args)):
+        return step
     steps = [_compile(argument) for argument in expression.args]
     if isinstance(expression, Select):
         return _select(expression, steps)
     if isinstance(expression, Positive):
         return lambda scope: (scope.tensor(steps[0](scope)) > 0).to(torch.float64)
-    if expression.is_Pow and expression.exp in (-1, 2):
-        method = Tensor.square if expression.exp == 2 else Tensor.reciprocal
-        return lambda scope: method(scope.tensor(steps[0](scope)))
     if isinstance(expression, sympy.Pow | Power):
         return lambda scope: scope.tensor(steps[0](scope)) ** steps[1](scope)
     if isinstance(expression, Opaque):
@@ -111,6 +113,31 @@ def _operation(expression: Expr) -> Step:
     name = type(expression).__name__
     function = (lambda angle: 1 / angle.tan()) if name == "cot" else getattr(torch, name.lower())
     return lambda scope: function(*(scope.tensor(step(scope)) for step in steps))
+
+
+def _factored(total: Expr) -> Expr | None:
+    """A sum with its commonest costly factor taken out, as derivatives repeat theirs in many terms."""
+    factors = (factor for term in total.args if term.is_Mul for factor in term.args)
+    counts = collections.Counter(factor for factor in factors if len(coordinates(factor)) > 1)
+    if not counts or counts.most_common(1)[0][1] < 2:
+        return None
+    ((common, _),) = counts.most_common(1)
+    sharing = [term for term in total.args if term.is_Mul and common in term.args]
+    inner = sympy.Add(*(sympy.Mul(*(factor for factor in term.args if factor != common)) for term in sharing))
+    others = [term for term in total.args if term not in sharing]
+    return sympy.Add(sympy.Mul(common, inner, evaluate=False), *others, evaluate=False)
+
+
+def _cheap_power(base: Expr, exponent: Expr) -> Step | None:
+    """By roots, reciprocals and products, which are shared and several times faster than a general power."""
+    if exponent == sympy.S.Half or exponent == -1:
+        inner, method = _compile(base), Tensor.reciprocal if exponent == -1 else Tensor.sqrt
+        return lambda scope: method(scope.tensor(inner(scope)))
+    if not exponent.is_Rational or abs(exponent) > 8 or exponent.q > 2 or (exponent.q == 2 and exponent > 0):
+        return None
+    unit = Power(base, sympy.S.Half) if exponent.q == 2 else base
+    inner, count = _compile(sympy.Pow(unit, -1, evaluate=False) if exponent < 0 else unit), abs(exponent.p)
+    return lambda scope: functools.reduce(operator.mul, [scope.tensor(inner(scope))] * count)
 
 
 def _sum_or_product(expression: Expr) -> Step:

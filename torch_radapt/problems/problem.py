@@ -37,6 +37,7 @@ KEYS = (
     *("name", "parameters", "let", "domain", "periodic", "geometry", "holes", *laws.KEYS),
     *("source", "exact", "boundary", "outputs", "norm", "reference", "samples", "exclude"),
 )
+RESULTS = ("degree", "elements", "unknowns", "estimator", "estimated_error", "error", "tolerance_met")
 CALLABLE = "<python callable>"
 CPU = torch.device("cpu")
 
@@ -125,6 +126,14 @@ class Problem:
     def in_range(self, table: Tensor) -> bool:
         low, high = table.new_tensor([(p.low, p.high) for p in self.parameters]).view(-1, 2).T
         return bool(((table >= low) & (table <= high)).all())
+
+    def output_columns(self) -> dict[str, str]:
+        """Each output's name in a table, where it may need a prefix to stand beside the other columns."""
+        taken, columns = {*self.symbols, *RESULTS}, {}
+        for output in self.outputs:
+            column = f"output_{output.name}" if {output.name, f"{output.name}_error"} & taken else output.name
+            columns[output.name], taken = column, taken | {column, f"{column}_error"}
+        return columns
 
     def splits(self) -> list[Tensor]:
         """The training, validation and test cases, each [count, parameters]."""

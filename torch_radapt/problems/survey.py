@@ -23,7 +23,7 @@ from .landmarks import landmarks
 from .separation import separate
 from .symbolic import Positive, coordinates, given_parts, number
 
-COUPLED_PROBES = 32  # cases, where each is followed along many lines
+COUPLED_PROBES = 16  # cases, where each is followed along many lines
 THINNING = 3  # in training, panels this much wider still let no feature through
 
 
@@ -55,7 +55,7 @@ class Survey:
         first, second = ({name: column.tensor_split(2)[half] for name, column in used.items()} for half in (0, 1))
         survey = survey.refined(first, thorough=True)
         again = survey.refined(second, thorough=True) if probes else survey
-        return replace(again, settled=again is survey)
+        return replace(again, settled=again is survey and (survey.smooth or not survey.coupled))
 
     @classmethod
     def of(cls, form: Form, label: str, formulas: Iterable[Expr], probes: Values) -> "Survey":
@@ -116,7 +116,7 @@ class Survey:
         return positions.nan_to_num().clamp(lines[0] + margin, lines[-1] - margin)
 
     def thinned(self) -> "Survey":
-        """Good to about three digits, which is enough to find a mesh, at a ninth of the cost in 2D."""
+        """Good to about two digits, which is enough to find a mesh, at a ninth of the cost in 2D."""
         if not self.lean:
             return self
         edges = (np.union1d(edges[::THINNING], lines) for edges, lines in zip(self.edges, self.form.box.lines))
@@ -171,7 +171,7 @@ class Survey:
     @torch.no_grad()
     def moments(self, values: Values, like: Tensor) -> Tensor:
         """The integrals of the fingerprints over the box, [cases, formulas]. No mesh enters."""
-        names, (nodes, shares), rows = self.form.box.names, gauss(self.points + 1, like.device), []
+        names, (nodes, shares), rows = self.form.box.names, gauss(self.points, like.device), []
         for case in range(len(like) if self.formulas else 0):
             variables, weights = {name: column[case : case + 1] for name, column in values.items()}, []
             switches = [self.switches(axis, variables, like[:1])[0] for axis in range(len(names))]

@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import AccuracyWarning, InputError
-from ..galerkin import Solution
+from ..errors import AccuracyWarning, InputError, SolveError
 from ..galerkin.memory import cases_at_a_time
 from ..problems import Cases
 from .folder import FORMAT_VERSION, atomically, without_version
@@ -20,13 +19,22 @@ from .model import Model
 
 Record = dict[str, Any]
 MEASURES = ("uniform_error", "adapted_error", "uniform_effectivity", "adapted_effectivity")
-MOST_ESTIMATED = 20  # test cases, where each error costs a richer solve
+MOST_COSTLY = 20  # test cases, where each error costs a richer solve or a fine grid
 
 
-def error_and_effectivity(solution: Solution) -> tuple[Tensor, Tensor]:
-    """The relative error, estimated where it is unknown, and η over the absolute error."""
-    error = solution.estimated_error if solution.error is None else solution.error
-    return error, solution.estimator / (error * solution.norm)
+def _measured(model: Model, cases: Cases, level: int, uniform: bool) -> Tensor:
+    """The relative error, estimated where it is unknown, and η over the absolute error: [cases, 2].
+
+    A case without a solution on this mesh has the error inf.
+    """
+    try:
+        solution = model.solve_cases(cases, level, uniform, repeated=True)
+        error = solution.estimated_error if solution.error is None else solution.error
+        return torch.stack([error, solution.estimator / (error * solution.norm)], 1)
+    except SolveError:
+        if len(cases) == 1:
+            return cases.table.new_tensor([[torch.inf, 0.0]])
+        return torch.cat([_measured(model, cases[row : row + 1], level, uniform) for row in range(len(cases))])
 
 
 @torch.no_grad()
@@ -34,17 +42,16 @@ def evaluate(model: Model, levels: Iterable[int], table: Tensor | None = None) -
     """Uniform and adapted errors of the cases `table`, by default the test split."""
     problem, records = model.problem, []
     if table is None:
-        table = problem.splits()[2][: None if problem.knows_error else MOST_ESTIMATED]
-    cases = table.to(model.device)
+        cheap = problem.knows_error and not (problem.survey.coupled or model.settings.mesh.warp)
+        table = problem.splits()[2][: None if cheap else MOST_COSTLY]
+    cases = Cases.from_table(problem, table.to(model.device))
     for level in levels:
         for rows in torch.arange(len(cases)).split(cases_at_a_time(problem, level, model.degree)):
-            chunk = Cases.from_table(problem, cases[rows])
+            chunk = cases[rows]
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*cannot be trusted", AccuracyWarning)  # the table says so once
-                uniform, adapted = (
-                    error_and_effectivity(model.solve_cases(chunk, level, u, True)) for u in (True, False)
-                )
-            values = torch.stack([uniform[0], adapted[0], uniform[1], adapted[1]], 1).tolist()
+                uniform, adapted = (_measured(model, chunk, level, uniform) for uniform in (True, False))
+            values = torch.stack([uniform, adapted], -1).flatten(1).tolist()
             for case, measures in zip(rows.tolist(), values):
                 records.append({"elements": level, "case": case, **dict(zip(MEASURES, measures))})
     return records

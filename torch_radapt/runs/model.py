@@ -1,10 +1,13 @@
 """A density network with its problem: meshes and solutions for new cases."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, require_count, warn
 from ..galerkin import Solution
+from ..galerkin.memory import AT_A_TIME, cases_at_a_time
 from ..galerkin.mesh import element_counts, uniform_breakpoints
 from ..galerkin.solution import ASSEMBLIES
 from ..meshes import ElementDensity, SpatialDensity, corrector
@@ -71,11 +74,22 @@ class Model(nn.Module):
                 lambda count: self.solve_cases(cases, count, uniform), cases, self.degree, tolerance
             )
         else:
-            solution = self.solve_cases(cases, elements, uniform)
+            size = cases_at_a_time(self.problem, require_count("elements", elements, 1), self.degree, AT_A_TIME)
+            if len(cases) <= size:
+                solution = self.solve_cases(cases, elements, uniform)
+            else:
+                parts = (cases[first : first + size] for first in range(0, len(cases), size))
+                solution = Solution.joined(self.solve_cases(part, elements, uniform).checked() for part in parts)
         if correct:
             solution, searched = corrector.correct(solution), solution
             solution.tolerance_met = searched.tolerance_met
         return solution.checked()
+
+    def explore(self, elements: int | None = None, at: At = None, show: bool = True) -> Any:
+        """Open a figure with a slider for each parameter. The result holds its `figure`, `sliders` and `solution`."""
+        from ..output.explore import explore  # Matplotlib takes a second to import
+
+        return explore(self, elements or self.levels[-1], at, show)
 
     def solve_cases(self, cases: Cases, elements: int, uniform: bool = False, repeated: bool = False) -> Solution:
         """`repeated` says that many solves follow, so that compiled kernels pay."""
@@ -83,7 +97,9 @@ class Model(nn.Module):
         return Solution(space, ASSEMBLIES[repeated])
 
     def _mesh(self, cases: Cases, elements: int, uniform: bool) -> Mesh:
-        counts = element_counts(self.problem, require_count("elements", elements, 1), self.degree, len(cases))
+        counts = element_counts(
+            self.problem, require_count("elements", elements, 1), self.degree, len(cases), self.device
+        )
         if uniform:
             return Mesh(list(uniform_breakpoints(self.problem, counts, self.device)))
         with torch.set_grad_enabled(cases.table.requires_grad and torch.is_grad_enabled()):

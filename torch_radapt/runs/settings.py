@@ -63,7 +63,7 @@ class TrainingSettings:
         optimizer: 'adam' is the paper's; 'soap' needs fewer steps.
         levels: Element counts to train on. By default they follow from the dimension.
         test_levels: Element counts of the test table. By default the trained ones and twice the last.
-        batch_size: Cases in a step, over all processes. By default 16; with a warp 8, or 4 in 3D.
+        batch_size: Cases in a step, over all processes; by default fewer where steps are costly.
         steps_per_epoch: Steps between validations; null for one pass over the training cases.
         validation_cases: How many of the validation cases to use; null for all.
         learning_rate: The highest rate.
@@ -83,7 +83,7 @@ class TrainingSettings:
     optimizer: Literal["soap", "adam"] = "soap"
     levels: list[int] | None = None
     test_levels: list[int] | None = None
-    batch_size: int | None = None
+    batch_size: int = 16
     steps_per_epoch: int | None = 60
     validation_cases: int | None = 32
     learning_rate: float = 0.025
@@ -133,6 +133,16 @@ class Settings:
         sections = {name: section(**parsed[name]) for name, section in SECTIONS.items()}
         return cls(check_degree(parsed["degree"]), parsed["seed"], trainer=trainer, **sections)._checked()
 
+    @classmethod
+    def for_problem(cls, problem: Problem, stated: Mapping[str, Any]) -> "Settings":
+        """The defaults follow from what a step costs, which the kind of problem decides, never its name."""
+        form, costly = problem.form, {}
+        if problem.dimension > 1 and cls.read(stated).mesh.warp:
+            costly = {"batch_size": 8 if problem.dimension == 2 else 4, "steps_per_epoch": 40, "validation_cases": 16}
+        elif problem.dimension > 1 and (problem.survey.coupled or form.law.shape or not form.linear):
+            costly = {"batch_size": 8 if problem.dimension == 2 else 4, "validation_cases": 16}
+        return cls.read({"training": costly}, stated).resolved(problem)
+
     def _checked(self) -> "Settings":
         training, mesh = self.training, self.mesh
         require_count("seed", self.seed, 0, 2**32 - 1)
@@ -168,18 +178,16 @@ class Settings:
         return self._for_degree(self.mesh.min_size)
 
     def resolved(self, problem: Problem) -> "Settings":
-        """With the levels and the batch size filled in and checked against the problem."""
+        """With the levels filled in and checked against the problem."""
         blocks, training = max(problem.box.active.shape), self.training
         usual = ([2, 4, 8, 16, 32, 64, 128], [4, 8, 16, 32], [4, 6, 8])[problem.dimension - 1]
-        bends = self.mesh.warp and problem.dimension > 1
-        usual = [4, 8, 12, 16, 24] if bends and problem.dimension == 2 else usual
-        batch_size = training.batch_size or (16 if not bends else 8 if problem.dimension == 2 else 4)
+        usual = [4, 8, 12, 16, 24] if self.mesh.warp and problem.dimension == 2 else usual
         levels = training.levels or [n for n in usual if n >= 2 * blocks] or [2 * blocks, 3 * blocks]
         levels = sorted({require_count("training.levels", level, blocks) for level in levels})
         levels = levels[-1:] if training.schedule == "direct" else levels
         tested = training.test_levels or [*levels, 2 * levels[-1]]
         tested = sorted({require_count("training.test_levels", level, blocks) for level in tested})
-        training = dataclasses.replace(training, levels=levels, test_levels=tested, batch_size=batch_size)
+        training = dataclasses.replace(training, levels=levels, test_levels=tested)
         return dataclasses.replace(self, training=training)
 
 

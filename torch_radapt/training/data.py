@@ -30,7 +30,7 @@ class CaseData(lightning.LightningDataModule):
     def __init__(self, problem: Problem | str, **settings: Any) -> None:
         super().__init__()
         self.problem = Problem.load(problem)
-        self.settings = Settings.read(settings).resolved(self.problem)
+        self.settings = Settings.for_problem(self.problem, settings)
         options = self.settings.training
         training, validation, test = self.problem.splits()
         self.tables = {"train": training, "val": validation[: options.validation_cases], "test": test}
@@ -56,7 +56,7 @@ class Batches:
     def __init__(self, data: CaseData, split: str) -> None:
         self.data, self.split, self.table, self.options = data, split, data.tables[split], data.settings.training
         steps = self.options.steps_per_epoch if split == "train" else None
-        self.size = self.options.batch_size or 1
+        self.size = self.options.batch_size
         self.count = steps * self.size if steps else len(self.table)
 
     def __len__(self) -> int:

@@ -32,7 +32,7 @@ class MeshLearner(lightning.LightningModule):
 
     def __init__(self, problem: Problem | str, **settings: Any) -> None:
         super().__init__()
-        self.model = Model(Problem.load(problem), Settings.read(settings))
+        self.model = Model(problem := Problem.load(problem), Settings.for_problem(problem, settings))
         self.options = self.model.settings.training
         self.schedule = Schedule(self.options, self.model.problem.dimension, self.model.settings.mesh.warp)
         names = [f"{split}/{name}" for split in ("train", "val", "test") for name in ("loss", "residual_loss")]
@@ -69,7 +69,7 @@ class MeshLearner(lightning.LightningModule):
         if batch.split == "train" and loss != self.options.loss:  # only reported, and seldom
             return self._on_uniform_mesh(batch, batch.rows, level, loss)
         if (batch.split, level) not in self._uniform:
-            chunks = torch.arange(len(batch.table), device=self.device).split(self.options.batch_size or 1)
+            chunks = torch.arange(len(batch.table), device=self.device).split(self.options.batch_size)
             table = torch.cat([self._on_uniform_mesh(batch, rows, level, loss) for rows in chunks])
             with torch.inference_mode(False):  # or a later fit could not use it
                 self._uniform[batch.split, level] = table.clone()
@@ -109,9 +109,10 @@ class MeshLearner(lightning.LightningModule):
         for name, values in (("loss", loss), ("residual_loss", residual)):
             if values is not None:
                 mean = cast(MeanMetric, self.means[f"{batch.split}/{name}"])
-                if mean.dtype != torch.float64:  # every move to a device resets it
-                    mean.set_dtype(torch.float64)
-                mean.update(values if batch.weight else values[:0])
+                with torch.inference_mode(False):  # or its state could not be updated in a later fit
+                    if mean.dtype != torch.float64:  # every move to a device resets it
+                        mean.set_dtype(torch.float64)
+                    mean.update(values.detach().clone() if batch.weight else values[:0].detach().clone())
 
     def _report(self, split: str) -> dict[str, float]:
         means = {
@@ -121,7 +122,8 @@ class MeshLearner(lightning.LightningModule):
         }
         values = {name: float(metric.compute()) for name, metric in means.items()}
         for name, metric in means.items():
-            metric.reset()
+            with torch.inference_mode(False):
+                metric.reset()
             self.log(name, torch.tensor(values[name], dtype=torch.float64), prog_bar=name.startswith("val"))
         return values
 
@@ -159,10 +161,15 @@ class MeshLearner(lightning.LightningModule):
     def on_train_start(self) -> None:
         if not self.trainer.enable_validation:
             raise InputError("the schedule and early stopping follow the validation loss: leave validation on")
+        if self.schedule.finished:  # as when a finished checkpoint is resumed
+            self.trainer.should_stop = True
 
-    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+    def on_train_batch_start(self, batch: Batch, index: int) -> int | None:
+        if self.schedule.finished:
+            return -1  # a Trainer's min_epochs may ask for more; there is nothing left to do in them
         rate = self.schedule.learning_rate((index + 1) / self.trainer.num_training_batches)
         self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        return None
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The gradient is the same in all processes by now, so they fail together.
@@ -177,13 +184,26 @@ class MeshLearner(lightning.LightningModule):
         if self.model.history:
             self.model.network.load_state_dict(self._best)
 
+    def get_extra_state(self) -> dict[str, Any]:
+        """Part of the state dict, which is all that comes back from forked or spawned processes."""
+        return {
+            "weights": self._best,
+            **progress_of(self.model),
+            "progress": dataclasses.asdict(self.schedule.progress),
+        }
+
+    def set_extra_state(self, state: Any) -> None:
+        self._best, self.model.history, self.model.kept = state["weights"], state["history"], state["kept"]
+        self.schedule.progress = Progress(**state["progress"])
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint |= {"format_version": FORMAT_VERSION, "weights": self._best, **progress_of(self.model)}
-        checkpoint["progress"] = dataclasses.asdict(self.schedule.progress)
+        checkpoint |= {"format_version": FORMAT_VERSION, **checkpoint["state_dict"].pop("_extra_state")}
         config = config_of(self.model)  # for load_from_checkpoint, which cannot rebuild callables
         checkpoint["hyper_parameters"] = {k: v for k, v in config.items() if CALLABLE not in str(v)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        content = without_version(checkpoint, "the checkpoint")
-        self._best, self.model.history, self.model.kept = content["weights"], content["history"], content["kept"]
-        self.schedule.progress = Progress(**content["progress"])
+        self.set_extra_state(without_version(checkpoint, "the checkpoint"))
+
+    def load_state_dict(self, state_dict: Any, *arguments: Any, **options: Any) -> Any:
+        """A checkpoint keeps the extra state beside its state dict."""
+        return super().load_state_dict({"_extra_state": self.get_extra_state(), **state_dict}, *arguments, **options)

@@ -5,7 +5,9 @@ import dataclasses
 import inspect
 import itertools
 import logging
+import os
 import re
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -22,10 +24,13 @@ from ..galerkin.mesh import element_counts
 from ..problems import Cases, Problem
 from ..problems.problem import read_config
 from ..runs import Model, Settings, evaluation, folder
+from ..runs.advice import advise
 from ..runs.settings import merge
 from .callbacks import EpochBar, MeshPicture, RunFiles
 from .data import CaseData
 from .module import MeshLearner
+
+ADVISED = 3  # validation cases on which a run without a test table is judged
 
 
 def train(
@@ -40,7 +45,7 @@ def train(
     if not isinstance(problem, Problem | Mapping):
         layers.insert(0, folder.without_version(read_config(problem), problem))
     path = None if out is None else Path(out)
-    first = is_first_process()
+    first, resume = is_first_process(), resume or (path is not None and is_requeued())
     if resume and path is None:
         raise InputError("resume needs the run folder: give out")
     stored = folder.stored_config(path) if path and resume and (path / folder.CONFIG).exists() else None
@@ -51,7 +56,7 @@ def train(
     model = module.model
     for table in data.tables.values():  # bad data are refused before anything is written
         Cases.from_table(problem, table)
-    element_counts(problem, model.levels[-1], model.degree, module.options.batch_size or 1)
+    element_counts(problem, model.levels[-1], model.degree, module.options.batch_size)
     element_counts(problem, max(module.options.test_levels or [1]), model.degree)
     if path and first:
         _check_folder(path, model, stored, resume)
@@ -62,17 +67,24 @@ def train(
         module.on_train_end()
     elif not _fit(module, data, path, checkpoint):
         return model
-    if path and first:
-        write_results(path, model)
+    if first:
+        held_out = problem.splits()[1][:ADVISED]
+        advise(model, write_results(path, model) if path else evaluation.evaluate(model, model.levels[-1:], held_out))
     return model
 
 
-def write_results(path: Path, model: Model) -> None:
+def write_results(path: Path, model: Model) -> list[evaluation.Record]:
     """The trained model, and its errors on the test split. The table comes last: it marks a finished run."""
     folder.write_model(path, model)
     records = evaluation.evaluate(model, model.settings.training.test_levels or [])
     evaluation.write_records(path / folder.CASES, records)
     evaluation.write_records(path / folder.TABLE, evaluation.summarize(records, model.levels))
+    return records
+
+
+def is_requeued() -> bool:
+    """SLURM runs an interrupted job again with the same command, which must then carry on."""
+    return os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
 
 
 def is_first_process() -> bool:
@@ -85,7 +97,7 @@ def default_folder(problem: Problem, resume: bool) -> Path:
     stem = re.sub(r"[^\w-]+", "_", problem.name)[:80]
     paths = (Path("runs") / (stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
     taken = list(itertools.takewhile(Path.exists, paths))
-    if taken and (resume or not is_first_process()):
+    if taken and (resume or is_requeued() or not is_first_process()):
         return taken[-1]
     return Path("runs") / (f"{stem}-{len(taken) + 1}" if taken else stem)
 
@@ -126,7 +138,8 @@ def _fit(module: MeshLearner, data: CaseData, path: Path | None, checkpoint: Pat
         "num_sanity_val_steps": 0,
     }
     options: dict[str, Any] = defaults | stated
-    with quiet_lightning():
+    with quiet_lightning(), tempfile.TemporaryDirectory() as scratch:
+        options.setdefault("default_root_dir", path or scratch)  # under SLURM, Lightning resumes from what lies there
         try:
             options["callbacks"] = callbacks + list(stated.get("callbacks") or [])
             trainer = lightning.Trainer(**options)

@@ -1,0 +1,68 @@
+"""A picture of a domain with its sides named."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from ..errors import require_known
+from ..problems import Problem
+from ..problems.box import Side
+from ..problems.evaluation import Scope
+
+SHAPE = ("name", "parameters", "domain", "time", "periodic", "geometry", "holes")
+
+
+def sides_figure(source: Any, at: Mapping[str, float]) -> Figure:
+    """It reads the shape alone, since the conditions are what the user has yet to write."""
+    stated = source if isinstance(source, Mapping) else Problem.load(source).statement
+    problem = Problem(**{key: stated[key] for key in SHAPE if key in stated}, let=_about_the_shape(stated))
+    require_known("parameter", at, problem.symbols)
+    values = {p.name: at.get(p.name, float(p.quantile(np.array([0.5]))[0])) for p in problem.parameters}
+    spatial = problem.box.spatial
+    figure = Figure((6.4, 5.4), layout="constrained")
+    axes: Any = figure.add_subplot(projection="3d" if spatial == 3 else None)
+    colours: dict[str, str] = {}
+    for side in problem.box.sides():
+        colour = colours.setdefault(side.name, f"C{len(colours)}")
+        faces = [_face(problem, side, block, values) for block in np.argwhere(side.blocks)]
+        for face in faces:
+            if spatial == 3:
+                axes.plot_surface(*face, color=colour, alpha=0.25, linewidth=0)
+            else:
+                axes.plot(
+                    *face.reshape(2, -1),
+                    color=colour,
+                    lw=3,
+                    marker="o" * bool(np.ptp(face[0]) + np.ptp(face[1]) < 1e-12),
+                )
+        middle = faces[len(faces) // 2].reshape(max(spatial, 2), -1)
+        label = {"facecolor": "white", "edgecolor": colour, "boxstyle": "round"}
+        axes.text(*middle[:, middle.shape[1] // 2], side.name, color=colour, ha="center", va="center", bbox=label)
+    axes.set(**{f"{x}label": name for x, name in zip("xyz", list(problem.geometry.positions)[:spatial])})
+    axes.set(title=f"The sides of {problem.name}", aspect="equal" if spatial > 1 else "auto")
+    axes.margins(0.1)
+    return figure
+
+
+def _about_the_shape(stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of `let` that the shape mentions, at first or second hand."""
+    text, let, kept = str([stated.get(key) for key in SHAPE]), dict(stated.get("let") or {}), {}
+    while used := {name: let.pop(name) for name in list(let) if re.search(rf"\b{re.escape(str(name))}\b", text)}:
+        kept, text = kept | used, str(list(used.values()))
+    return kept
+
+
+def _face(problem: Problem, side: Side, block: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
+    """Its points, [2 or 3, ...]."""
+    box = problem.box
+    spans = [np.linspace(*lines[index : index + 2], 25) for lines, index in zip(box.lines, block)]
+    spans[side.axis] = np.array([box.lines[side.axis][side.index]])
+    spans[box.spatial :] = [span[:1] for span in spans[box.spatial :]]
+    variables = dict(zip(box.names, np.meshgrid(*spans, indexing="ij"))) | dict(values)
+    scope = Scope({name: torch.tensor(x, dtype=torch.float64) for name, x in variables.items()}, torch.device("cpu"))
+    positions = [scope(x).expand([len(span) for span in spans]).squeeze() for x in problem.geometry.positions.values()]
+    return np.stack([*positions[: box.spatial], *[0 * positions[0]] * (box.spatial == 1)])

@@ -1,0 +1,55 @@
+"""What to tell a user whose training did not go well."""
+
+from collections.abc import Sequence
+
+import torch
+
+from ..errors import SolveError, warn
+from ..problems import Cases
+from .evaluation import Record, summarize
+from .model import Model
+
+NO_GAIN, LITTLE_GAIN = 1.1, 10.0
+UNRESOLVED, ACCURATE = 0.3, 1e-4  # relative errors
+# A front holds this share of η² in at most that share of the elements, which reach that share of the lines.
+FRONT_ERROR, FRONT_ELEMENTS, FRONT_LINES = 0.9, 0.25, 0.2
+
+
+def advise(model: Model, records: Sequence[Record]) -> None:
+    """Judges the finest trained level that the records hold."""
+    if failures := sum(row.get("failed_solves", 0) for row in model.history):
+        warn(
+            f"{failures:.0f} solve(s) in training did not converge, and were left out: "
+            "narrow the ranges to where there is a solution, state a guess, or drop the coarsest training.levels"
+        )
+    rows = summarize(records, model.levels)
+    row = ([row for row in rows if row["trained"]] or rows)[-1]
+    gain, error, level = row["gain"], row["adapted_error"], row["elements"]
+    bend = "if its features are slanted or curved, let the mesh bend with --mesh.warp true"
+    front = gain < LITTLE_GAIN and error > ACCURATE and not model.settings.mesh.warp and _has_a_front(model, level)
+    if not gain > NO_GAIN:
+        remedy = "the solution may be smooth, so that a uniform mesh will do; else raise training.steps_per_epoch"
+        remedy = "no level resolves the solution: raise training.levels" if error > UNRESOLVED else remedy
+        remedy = bend if front else remedy
+        warn(f"the learned mesh is no better than the uniform one (gain {gain:.2f} at N = {level}): {remedy}")
+    elif front:
+        warn(f"knots alone gain only {gain:.1f} at N = {level}, and the error lies along a front; {bend}")
+
+
+@torch.no_grad()
+def _has_a_front(model: Model, level: int) -> bool:
+    """Whether the error lies in few elements that stretch across many knot lines, in most of a few cases."""
+    problem = model.problem
+    if problem.dimension == 1:
+        return False
+    try:
+        solution = model.solve_cases(Cases.from_table(problem, problem.splits()[1][:5].to(model.device)), level)
+    except SolveError:
+        return False
+    squares = solution.squared_indicators
+    ranked = squares.flatten(1).sort(descending=True).values
+    count = (ranked.cumsum(1) < FRONT_ERROR * ranked.sum(1, keepdim=True)).sum(1, keepdim=True)
+    hot = (squares.flatten(1) >= ranked.gather(1, count)).view_as(squares)
+    lines = torch.stack([hot.movedim(1 + a, 1).flatten(2).any(2).double().mean(1) for a in range(problem.dimension)])
+    thin = hot.flatten(1).double().mean(1) < FRONT_ELEMENTS * (problem.dimension - 1)
+    return bool((thin & ((lines > FRONT_LINES).sum(0) >= 2)).double().mean() > 0.5)
