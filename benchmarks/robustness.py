@@ -44,7 +44,7 @@ def row_of(name, flags):
     folders = [flags.runs / f"{name}-s{seed}" for seed in flags.seeds]
     for seed, folder in zip(flags.seeds, folders):
         if not flags.no_training:
-            trained(ra.Problem.load(config["problem"]), folder, seed=seed, tested=2, **settings)
+            trained(ra.Problem.load(config["problem"]), folder, seed=seed, tested=None if settings else 2, **settings)
     pools = [pool_runs([folder])[0] for folder in folders if (folder / "test_table.csv").exists()]
     if not pools or flags.no_training and not (flags.runs / f"{name}.json").exists():
         return None

@@ -3,9 +3,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import torch_radapt as ra
+from torch_radapt.meshes import losses
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -18,7 +20,8 @@ LAYER = {
     "exact": "x - exp(b*(x - 1)/eps)",
     "samples": 100,
 }
-SQUARE = {"x": [0, 1], "y": [0, 1]}
+LINE, SQUARE = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}
+POLAR = {"x": "r*cos(phi)", "y": "r*sin(phi)"}
 built_in = functools.cache(ra.Problem.load)
 
 
@@ -48,3 +51,30 @@ def slope(levels, errors):
 
 def json_lines(capsys):
     return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+
+
+def value(solution, point):
+    return solution(**{name: [place] for name, place in point.items()}).item()
+
+
+def assert_full_rate(problem, degree, levels, estimator=True):
+    """Of the error and of η, with `estimated_error` near the error. Returns the finer solution."""
+    coarse, fine = (ra.solve(problem, degree=degree, elements=n) for n in levels)
+    assert slope(levels, [coarse.error, fine.error]) == pytest.approx(degree, abs=0.3) and fine.error < 0.02
+    assert not estimator or slope(levels, [coarse.estimator, fine.estimator]) > degree - 0.55
+    assert coarse.estimated_error.item() == pytest.approx(coarse.error.item(), rel=0.1)
+    return fine
+
+
+def absolute(solution, loss):
+    """A loss with all of its gradient: the enriched one holds its divisor fixed, which finite differences cannot."""
+    sizes, distance = [], type(solution.system).distance
+
+    def recorded(*arguments):
+        parts, size = distance(*arguments)
+        sizes.append(size)
+        return parts, size
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(solution.system), "distance", recorded)
+        return (losses.squared_measure(solution, loss) * (sizes[0] if sizes else 1)).log()

@@ -71,10 +71,6 @@ mitchell_8_oscillatory:
   domain: {x: [0, 1], y: [0, 1]}
   reaction: -1/(a + sqrt(x^2 + y^2))^4
   exact: sin(1/(a + sqrt(x^2 + y^2)))
-mitchell_9_front:
-  parameters: {k: [20, 100], R: [0.5, 0.8]}
-  domain: {x: [0, 1], y: [0, 1]}
-  exact: atan(k*(sqrt((x + 0.05)^2 + (y + 0.05)^2) - R))
 mitchell_10_line:
   parameters: {a: [1.6, 2.5]}
   domain: {x: [-1, 0, 1], y: [-1, 1]}
@@ -85,3 +81,6 @@ mitchell_11_checkerboard:
   diffusion: where(x < 0, where(y < 0, R, 1), where(y < 0, 1, R))
   boundary: {default: {dirichlet: x + y}}
   norm: weighted
+slanted_front: {problem: slanted_front, mesh: {warp: true}}
+arc: {problem: arc, mesh: {warp: true}}  # Mitchell's problem 9
+skew_flow: {problem: skew_flow, mesh: {warp: true}}

@@ -15,6 +15,7 @@ from ..errors import SolveError
 from ..problems.outputs import Output
 from ..problems.symbolic import State
 from .assembly import Assembly
+from .grid import Grid
 from .interpolation import Interpolation
 from .memory import memory_needed
 from .mesh import as_tensor, uniform_breakpoints
@@ -140,6 +141,10 @@ def diverges(space: Space, output: Output) -> Tensor:
         found.append(output_values(system, rich, (output,))[output.name])
     earlier, later = found[-2] - found[-3], found[-1] - found[-2]
     growing = (earlier * later > 0) & (later.abs() > 0.9 * earlier.abs()) & (later * found[-1] > 0)
+    if output.kind == "value":  # where a stress tends to 0, what is left of it may grow too
+        grid = Grid.gauss(system.space, 1)
+        typical = grid.total(grid.field(rich)(space.problem.box.masked(output.formula)).abs()) / grid.total(1.0)
+        growing &= found[-1].abs() > 0.3 * typical
     return suspect & growing & (later.abs() > 0.02 * found[-1].abs())
 
 

@@ -1,4 +1,4 @@
-"""Functions as spline coefficients, by interpolation at the Greville points: Dirichlet data, and starting guesses."""
+"""Functions as spline coefficients: Dirichlet data, and starting guesses."""
 
 import functools
 import itertools
@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from ..constants import constant
+from ..linalg import FactorizedSolve, StencilFactorization
 from ..linalg.diagonalized import along
 from ..problems.boundary import Condition
 from ..problems.evaluation import Scope
 from ..problems.form import Form
+from ..problems.symbolic import Positive
 from ..splines import Rule
 from .grid import Grid
+from .rules import side_grid
 from .space import Space
 
 
 class Interpolation:
+    """At the Greville points."""
+
     def __init__(self, space: Space) -> None:
         self.space = space
         self.grid = Grid(
@@ -50,22 +55,47 @@ class Interpolation:
 
 
 def lifting(space: Space) -> Tensor:
-    """Coefficients that interpolate the Dirichlet data, and are zero elsewhere.
+    """Coefficients that hold the Dirichlet data, and are zero elsewhere.
 
-    Where sides meet and disagree, they take the mean. The initial value gives way to them.
+    Data are interpolated, and where sides meet and disagree they take the mean. Data that jump within a side, and
+    the initial value, are then projected in L2: interpolation would move a jump by up to an element.
     """
-    conditions, zeros = space.form.dirichlet, space.zeros()
-    if all(condition.value == 0 for condition in conditions):
+    form, numbering, zeros = space.form, space.numbering, space.zeros()
+    if all(condition.value == 0 for condition in form.dirichlet):
         return zeros
-    interpolation, sides, count, initial = Interpolation(space), zeros, zeros, zeros
-    for condition, mask in zip(conditions, space.numbering.masks[1:]):
-        values = 0.0 if condition.value == 0 else _on_side(interpolation, condition, mask)
-        if condition.side.axis < space.problem.box.spatial:
-            sides, count = sides + torch.where(mask, values, zeros), count + mask
+    interpolation, total, count, projected = Interpolation(space), zeros, zeros, []
+    for condition, mask in zip(form.dirichlet, numbering.masks[1:]):
+        jumps = condition.value.has(Positive) and (form.focus != 1 or form.box.transient)
+        if jumps or condition.side.axis == form.box.spatial:
+            projected.append((condition, mask))
         else:
-            initial = torch.where(mask, values, zeros)
-    sides, count = space.numbering.joined(sides), space.numbering.joined(count)
-    return torch.where(count > 0, sides / count.clamp_min(1), initial)
+            values = 0.0 if condition.value == 0 else _on_side(interpolation, condition, mask)
+            total, count = total + torch.where(mask, values, zeros), count + mask
+    total, count = numbering.joined(total), numbering.joined(count)
+    result = total / count.clamp_min(1)
+    for condition, mask in projected:
+        covered = numbering.joined(zeros + mask)
+        result, count = _projected(space, condition, result, (covered > 0) & (count == 0)), count + covered
+    return result
+
+
+def _projected(space: Space, condition: Condition, known: Tensor, free: Tensor) -> Tensor:
+    """`known`, with the `free` coefficients of a side chosen so that it is nearest to the side's data."""
+    side, plain = condition.side, (0,) * space.dimension
+    face = side_grid(space, space.cases.dirichlet_survey).side(side)
+    measure = face.covered(side, face.full(face.warp.area(side.axis, space.dimension)))
+    data = face.covered(side, face.full(face.scope(condition.value)))
+    with torch.no_grad():
+        stencil = face.stencil({(plain, plain): measure})
+        own = space.components(free)[condition.component]
+        factors = StencilFactorization(stencil, own, space.degree, True, joints=space.numbering.joints)
+    parts = list(space.components(known))
+    for last in (False, True):  # the second step carries the gradient, as in the solver
+        with torch.set_grad_enabled(last and torch.is_grad_enabled()):
+            start = torch.where(own, parts[condition.component].detach(), space.components(known)[condition.component])
+            residual = face.integrate((data - face.evaluate(start, plain)) * measure, plain)
+            parts[condition.component] = start + FactorizedSolve.apply(residual, factors)
+    return space.stacked(parts)
 
 
 def _on_side(interpolation: Interpolation, condition: Condition, mask: Tensor) -> Tensor:
@@ -73,14 +103,18 @@ def _on_side(interpolation: Interpolation, condition: Condition, mask: Tensor) -
     space, side, box = interpolation.space, condition.side, interpolation.space.problem.box
     others = [axis for axis in range(space.dimension) if axis != side.axis]
     if condition.value.has(*box.axes):
-        grid = interpolation.grid.side(side)
-        coordinates = {box.names[axis]: grid.coordinate(axis) for axis in others}
-        coordinates[box.names[side.axis]] = space.lines[side.axis][side.index]
-        if _undefined_on_the_edge(space.form, condition):
-            coordinates = {name: grid.within_block(grid.coordinate(axis), axis) for axis, name in enumerate(box.names)}
+        grid, dim, own = interpolation.grid, 1 + side.axis, space.components(mask)[condition.component]
+        shape, inside = (*grid.shape[:dim], 1, *grid.shape[dim + 1 :]), _undefined_on_the_edge(space.form, condition)
+        line = own.long().argmax(dim, keepdim=True).expand(shape)
+        coordinates = {
+            box.names[side.axis]: space.lines[side.axis][side.index] - inside * side.direction * box.insets[side.axis]
+        }
+        for axis in others:
+            x = grid.scope.variable(box.names[axis])
+            x = grid.within_block(x, axis) if inside else x
+            coordinates[box.names[axis]] = x.expand(grid.shape).gather(dim, line) if space.warp else x
         values = Scope(coordinates, space.device, outer=space.scope)(condition.value)
-        covered = space.components(mask)[condition.component].any(1 + side.axis, keepdim=True)
-        values = interpolation(torch.where(covered, values, 0.0).expand(grid.shape).contiguous(), others)
+        values = interpolation(torch.where(own.any(dim, keepdim=True), values, 0.0).expand(shape).contiguous(), others)
     else:
         values = space.scope(condition.value)
     return values[..., None] if space.form.law.shape else values

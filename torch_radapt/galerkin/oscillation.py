@@ -16,12 +16,10 @@ from ..problems.survey import Survey
 from ..problems.symbolic import State
 from .grid import Grid
 from .maps import Entry, dot, times
-from .rules import plain_grid, resolving_grid
+from .rules import side_grid
 from .space import on_axis
 from .system import System
 from .weights import ElementWeights
-
-POINTS_ON_A_WARPED_SIDE = 14
 
 
 class Oscillation(ElementWeights):
@@ -49,7 +47,7 @@ class Oscillation(ElementWeights):
     def _neumann(self) -> Iterator[Tensor]:
         survey = self.space.cases.survey
         conditions = [] if survey.smooth else self._varying(self.form.neumann)
-        grid = self._grid(survey) if conditions else self.centres
+        grid = side_grid(self.space, survey) if conditions else self.centres
         for condition in conditions:
             face = grid.side(condition.side)
             values = face.covered(condition.side, face.field(self.coefficients)(condition.value))
@@ -58,9 +56,15 @@ class Oscillation(ElementWeights):
                 yield self._on_side(face, condition, survey, values, axis, self._response(depth).square() / depth)
 
     def _dirichlet(self) -> Iterator[Tensor]:
-        survey = self.problem.dirichlet_survey
-        conditions = [] if survey.smooth else self._varying(self.form.dirichlet)
-        grid = self._grid(survey) if conditions else self.centres
+        form, survey = self.form, self.problem.dirichlet_survey
+        # A manufactured source has the features of its boundary values too.
+        repeated = (
+            form.manufactured
+            and not self.space.cases.survey.smooth
+            and all(c.value in (0, *(form.exact or ())) for c in form.dirichlet)
+        )
+        conditions = [] if survey.smooth or repeated else self._varying(form.dirichlet)
+        grid = side_grid(self.space, survey) if conditions else self.centres
         for condition in conditions:
             face, initial = grid.side(condition.side), condition.side.axis not in self.spatial
             slopes = [face.scope(slope) for slope in self.form.slopes(condition)]
@@ -72,10 +76,6 @@ class Oscillation(ElementWeights):
 
     def _varying(self, conditions: list[Condition]) -> list[Condition]:
         return [c for c in conditions if self.form.on_side(c).has(*self.form.box.axes)]
-
-    def _grid(self, survey: Survey) -> Grid:
-        space = self.space
-        return plain_grid(space, survey, POINTS_ON_A_WARPED_SIDE) if space.warp else resolving_grid(space, survey)
 
     def _on_side(
         self, face: Grid, condition: Condition, survey: Survey, values: Tensor, axis: int, factor: Tensor

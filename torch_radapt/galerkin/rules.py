@@ -14,6 +14,7 @@ from .space import Space
 
 # The tolerated misfit of the survey's moments, and the most points on an axis in 2D and 3D.
 STRICT, TRAINING = (1e-3, (900, 130)), (0.15, (200, 60))
+ON_A_WARPED_SIDE = (20, 10)  # points along an element
 
 
 def resolving_grid(space: Space, survey: Survey, extra: int = 0) -> Grid:
@@ -42,6 +43,13 @@ def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> R
         shared = torch.cat([shared, survey.switches(axis, space.cases.values, shared)], 1)
     tails = [end for end, integrable in survey.singular[axis].items() if integrable]
     return Rule.composite(knots, points + extra, shared, tails)
+
+
+def side_grid(space: Space, survey: Survey) -> Grid:
+    """For integrals over sides, which are cheap enough to take many points unchecked where the mesh is warped."""
+    if space.warp:
+        return plain_grid(space, survey, ON_A_WARPED_SIDE[space.dimension - 2])
+    return Grid(space, [resolving_rule(space, axis, survey) for axis in range(space.dimension)])
 
 
 def plain_grid(space: Space, survey: Survey, points: int) -> Grid:

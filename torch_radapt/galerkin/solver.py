@@ -36,6 +36,7 @@ def solve_system(system: System, start: Tensor | None = None, strict: bool = Fal
         _require_finite(system)
         coefficients, factorization, failed = Newton(system).solve(start)
         if torch.is_grad_enabled():  # a last step with the converged tangent carries the exact gradient
+            coefficients = torch.where(space.numbering.free, coefficients, system.lifting)
             residual = torch.where(on_axis(failed, 0, space.dimension), 0.0, system.residual(coefficients))
             coefficients = coefficients + FactorizedSolve.apply(residual, factorization)
         if failed.any() and not space.cases.training:

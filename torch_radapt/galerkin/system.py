@@ -19,7 +19,7 @@ from .interpolation import lifting
 from .maps import Entry, dot, entry, is_zero, times
 from .memory import require_memory
 from .norms import squared_parts
-from .rules import plain_grid, resolving_grid
+from .rules import resolving_grid, side_grid
 from .space import Space
 
 Tangent = dict[tuple[State, State], Entry]
@@ -88,9 +88,7 @@ class GeneralSystem:
 
     @remembered
     def _side_rules(self) -> Grid:
-        if not self.space.warp:
-            return self.data_grid
-        return plain_grid(self.space, self.space.cases.survey, 2 * len(self.data_grid.rules[0].position))
+        return side_grid(self.space, self.space.cases.survey) if self.space.warp else self.data_grid
 
     def side(self, condition: Condition) -> Grid:
         if condition.side.place not in self._sides:

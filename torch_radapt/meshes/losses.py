@@ -16,7 +16,7 @@ LossName = Literal["enriched", "residual", "unweighted_residual"]
 Rounding = Mapping[int, Tensor] | None  # see `Mesh`
 HALVED_UP_TO = (2**30, 8, 0)  # elements per direction in 1D, 2D and 3D; above, halving costs more than it gives
 GUARD = 1e-12  # the paper's ε
-POLLUTED = 0.2
+POLLUTED = ROUGH = 0.2  # relative errors
 
 
 class Loss(Protocol):
@@ -63,7 +63,12 @@ class Enriched:
             solution.failed = failed if solution.failed is None else solution.failed | failed
         parts, size = system.distance(rich, space, coefficients)
         hidden = Oscillation(solution.system, coefficients).squared()
-        return (_total(parts, system.space, space.degree, rounding) + hidden) / size.clamp_min(1e-300)
+        squares = (_total(parts, system.space, space.degree, rounding) + hidden) / size.clamp_min(1e-300)
+        if space.warp and space.cases.training and squares.requires_grad and (rough := squares > ROUGH**2).any():
+            # The distance changes erratically as knots pass over a front that they do not resolve; η does not.
+            guide = Residual(weighted=True).squared(solution, rounding).clamp_min(1e-300)
+            squares = torch.where(rough, squares.detach() * guide / guide.detach(), squares)
+        return squares
 
     def for_training(self, squares: Tensor, indefinite: bool, on_uniform: Callable[[], Tensor]) -> Tensor:
         # On an indefinite problem a large error is pollution, which changes chaotically with the mesh.

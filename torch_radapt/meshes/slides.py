@@ -21,9 +21,8 @@ from ..problems import Problem
 from .density import DensityNetwork, Mesh
 
 COSINES, ACROSS, ROUNDS = 10, (6, 5), 2  # functions along a line; across it in 2D and 3D; slides of each axis
-NODES = 64  # on which the slope is expanded in cosines, to integrate it
+NODES = 48  # on which the slope is expanded in cosines, to integrate it
 LARGEST_LOG = 7.0
-PACE = 0.4  # the slides' coefficients for a unit of the network's output
 
 
 class Slides:
@@ -88,13 +87,16 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class WarpedDensity(DensityNetwork):
-    """The knots of another network, and slides from the parameters and the element count."""
+    """The knots of another network, and slides from the parameters and the element count.
 
-    def __init__(self, density: DensityNetwork, width: int = 64, depth: int = 2) -> None:
+    Beyond the `finest` trained level the slides stay as they are, and the error falls at the full rate.
+    """
+
+    def __init__(self, density: DensityNetwork, finest: int, width: int = 64, depth: int = 2) -> None:
         slides = Slides(density.problem)
         super().__init__(density.problem, 1, slides.size, width, depth, logs=True)
-        self.density, self._slides = density, slides
+        self.density, self._slides, self._finest = density, slides, finest
 
     def forward(self, table: Tensor, elements: int) -> Mesh:
-        level = table.new_full((1, 1), 4 / math.sqrt(elements) - 1)
-        return replace(self.density(table, elements), bend=self._slides.bend(PACE * self.evaluate(table, level)[:, 0]))
+        level = table.new_full((1, 1), 4 / math.sqrt(min(elements, self._finest)) - 1)
+        return replace(self.density(table, elements), bend=self._slides.bend(self.evaluate(table, level)[:, 0]))

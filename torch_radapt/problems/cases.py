@@ -77,6 +77,11 @@ class Cases:
         return self.problem.named(self.table)
 
     @cached_property
+    def dirichlet_survey(self) -> Survey:
+        survey = self.problem.dirichlet_survey
+        return survey if self.training else survey.refined(self.values)
+
+    @cached_property
     def moments(self) -> Tensor:
         """See `Survey.moments`."""
         return self.survey.moments(self.values, self.table) if self.known_moments is None else self.known_moments

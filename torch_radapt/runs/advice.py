@@ -11,8 +11,8 @@ from .model import Model
 
 NO_GAIN, LITTLE_GAIN = 1.1, 10.0
 UNRESOLVED, ACCURATE = 0.3, 1e-4  # relative errors
-# A front holds this share of η² in at most that share of the elements, which reach that share of the lines.
-FRONT_ERROR, FRONT_ELEMENTS, FRONT_LINES = 0.9, 0.25, 0.2
+FRONT_ERROR, FRONT_ELEMENTS = 0.9, 0.25  # a front holds this share of η² in at most that share of the elements
+FRONT_LINES, FRONT_REST = 0.15, 0.25  # and if it is oblique, this share of the rows and columns leaves that much
 
 
 def advise(model: Model, records: Sequence[Record]) -> None:
@@ -50,6 +50,9 @@ def _has_a_front(model: Model, level: int) -> bool:
     ranked = squares.flatten(1).sort(descending=True).values
     count = (ranked.cumsum(1) < FRONT_ERROR * ranked.sum(1, keepdim=True)).sum(1, keepdim=True)
     hot = (squares.flatten(1) >= ranked.gather(1, count)).view_as(squares)
-    lines = torch.stack([hot.movedim(1 + a, 1).flatten(2).any(2).double().mean(1) for a in range(problem.dimension)])
-    thin = hot.flatten(1).double().mean(1) < FRONT_ELEMENTS * (problem.dimension - 1)
-    return bool((thin & ((lines > FRONT_LINES).sum(0) >= 2)).double().mean() > 0.5)
+    thin, rest = hot.flatten(1).double().mean(1) < FRONT_ELEMENTS * (problem.dimension - 1), squares
+    for dim in range(1, squares.ndim):
+        lines = squares.sum([other for other in range(1, squares.ndim) if other != dim], keepdim=True)
+        rest = rest * (lines < lines.quantile(1 - FRONT_LINES, dim, keepdim=True))
+    oblique = rest.flatten(1).sum(1) > FRONT_REST * ranked.sum(1)
+    return bool((thin & oblique).double().mean() > 0.5)

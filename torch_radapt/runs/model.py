@@ -33,7 +33,7 @@ class Model(nn.Module):
             torch.default_generator.manual_seed(settings.seed)
             self.network = self._density()
             if self.settings.mesh.warp and Slides(problem).size:
-                self.network = WarpedDensity(self.network)
+                self.network = WarpedDensity(self.network, self.levels[-1])
         # A ladder's fine levels overwrite what its coarse ones learned, so each level keeps its best weights.
         self.kept: dict[int, dict[str, Tensor]] = {}
 
