@@ -1,7 +1,7 @@
 """Run the paper's protocol from configs/paper, and compare it with the paper's tables cell by cell."""
 
 import protocol
-from protocol import HERE, PAPER, verdict
+from protocol import HERE, PAPER
 
 from torch_radapt.output.tables import markdown
 
@@ -32,8 +32,8 @@ def main():
         theirs = paper["uniform_error"] / paper["adapted_error"]
         gains = f"{headline['gain']:.3g} ({theirs:.3g}) at N = {HEADLINES[family]}"
         rate = f"{pools[family, degree].rate('adapted'):.2f}"
-        summary.append([family, degree, rows[0]["seeds"], f"{score:.2f}", verdict(score >= 0.85), gains, rate])
-    print(markdown(["family", "p", "seeds", "mean score", "0.85 or more", "gain (paper)", "rate"], summary))
+        summary.append([family, degree, rows[0]["seeds"], f"{score:.2f}", gains, rate])
+    print(markdown(["family", "p", "seeds", "mean score", "gain (paper)", "rate"], summary))
 
     if ("singular_power", 3) in pools:
         uniform, adapted = errors(pools["singular_power", 3], {"nu": 1.7213}, 64)

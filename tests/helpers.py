@@ -22,6 +22,8 @@ LAYER = {
 }
 LINE, SQUARE = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}
 POLAR = {"x": "r*cos(phi)", "y": "r*sin(phi)"}
+PLAIN = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+LADDER = {"schedule": "ladder", "loss": "residual", "optimizer": "adam", "levels": [4, 8]}
 built_in = functools.cache(ra.Problem.load)
 
 

@@ -43,6 +43,14 @@ def test_a_tolerance_is_sought_for_each_case(run, capsys):
     assert [0.75e-3 < result["error"] < 1.25e-3 for result in json_lines(capsys)] == [True, True]
 
 
+def test_a_missed_tolerance_shows_in_the_results(run, capsys, monkeypatch):
+    monkeypatch.setattr("torch_radapt.meshes.tolerance.MOST", (20, 20, 8))
+    for tolerance in ("0.1", "1e-6"):
+        assert predict.main([str(run), *AT, "--tolerance", tolerance, "--json", "--csv", "out.csv"]) == 0
+    assert [result["tolerance_met"] for result in json_lines(capsys)] == [True, False]
+    assert Path("out.csv").read_text().strip().endswith(",False")
+
+
 def test_text_passes_through_to_the_results_and_stays_text(run):
     Path("cases.csv").write_text("Note;EPS;b;=shift;error\n=1+1;0,01;1;-2;x\n@Müller;0,02;2;+a;y\n", "utf-16")
     assert predict.main([str(run), "--table", "cases.csv", "--csv", "out/results.csv"]) == 0

@@ -1,19 +1,27 @@
 """The examples in configs/, the README and the docs."""
 
 import contextlib
+import dataclasses
+import inspect
+import math
 import re
 import runpy
 import shlex
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import ROOT, short
 
 import torch_radapt as ra
 from torch_radapt import adapt, fit, predict, report
+from torch_radapt.problems.files import read_yaml
+from torch_radapt.problems.formulas import FUNCTIONS
+from torch_radapt.problems.problem import KEYS, RESULTS, read_config
 from torch_radapt.runs import settings
 
 COMMANDS = {"fit": fit, "predict": predict, "adapt": adapt, "report": report}
+PUBLISHED = read_yaml(ROOT / "benchmarks" / "data" / "published.yaml")["benchmarks"]
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -39,6 +47,11 @@ def test_fitting_a_coefficient():
     assert (found["k"], found["loss"]) == pytest.approx((3, 8), rel=0.02)
 
 
+def test_optimizing_a_shape():
+    found = runpy.run_path(str(ROOT / "configs" / "optimize_shape.py"))
+    assert (found["ratio"], found["stress"]) == pytest.approx((2, 3), rel=0.03)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 @pytest.mark.filterwarnings("ignore::torch_radapt.AccuracyWarning")
 def test_the_examples_on_a_page_run(page, monkeypatch):
@@ -53,16 +66,57 @@ def test_the_examples_on_a_page_run(page, monkeypatch):
     splits = ra.Problem.splits
     monkeypatch.setattr(ra.Problem, "splits", lambda self: [part[:2] for part in splits(self)])
     Path("configs").symlink_to(ROOT / "configs")
-    names, ran = {}, 0
-    for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    names, ran, content = {}, 0, page.read_text("utf-8")
+    for language, text in re.findall(r"```(\w+)\n(.*?)```", content, re.DOTALL):
         if language == "python":
             exec(text, names)
         elif language == "yaml":
-            Path(re.match(r"# (\S+)", text)[1]).write_text(text, "utf-8")
-            assert ra.Problem.load(re.match(r"# (\S+)", text)[1]).dimension
+            Path(name := re.match(r"# (\S+)", text)[1]).write_text(text, "utf-8")
+            problem = ra.Problem.load(name)
+            solution = ra.solve(problem, problem.named(problem.probes[-1:]), degree=2, elements=6)
+            assert 0 < solution.estimator < math.inf and all(map(torch.isfinite, solution.outputs.values())), name
+            settings.Settings.read(read_config(name))
         elif language == "csv":
             Path("cases.csv").write_text(text, "utf-8")
         for command, arguments in re.findall(r"^python -m torch_radapt\.(\w+) (.*)", text, re.MULTILINE):
             assert COMMANDS[command].main(shlex.split(arguments, comments=True)) == 0, arguments
-        ran += 1
-    assert ran
+            ran += 1
+    assert ran == len(re.findall(r"^\W*python -m torch_radapt\.[^`]*$", content, re.MULTILINE)), "a command was not run"
+
+
+def test_the_reference_names_every_key_flag_function_and_argument(capsys):
+    pages = {path.stem: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
+    for command in (predict, adapt, report):
+        with pytest.raises(SystemExit):
+            command.main(["--help"])
+    flags = set(re.findall(r"--[a-z_]+", capsys.readouterr().out)) - {"--help"}
+    callables = [ra.solve, ra.optimize_mesh, ra.train, ra.load, ra.Model.solve, ra.Model.explore, ra.Solution.sample]
+    arguments = {name for function in callables for name in inspect.signature(function).parameters} - {"self"}
+    members = {name for name in vars(ra.Solution) if name[0] != "_"} - {
+        "known",
+        "joined",
+        "checked",
+        "system",
+        "squared_indicators",
+    }
+    sections = [field.name for section in settings.SECTIONS.values() for field in dataclasses.fields(section)]
+    expected = {
+        "problems": [*KEYS, *FUNCTIONS.keys() - {f for f in FUNCTIONS if f.startswith("arc")}],
+        "training": sections,
+    }
+    expected["usage"] = [*flags, *ra.__all__, *arguments, *members, *RESULTS]
+    for page, words in expected.items():
+        quoted = " ".join(re.findall(r"`([^`\n]+)`", pages[page]))
+        assert [word for word in words if not re.search(rf"(?<![\w-]){word}\b", quoted)] == [], page
+
+
+@pytest.mark.parametrize("entry", PUBLISHED[:-1], ids=lambda entry: entry["title"][:12])
+def test_published_values(entry):
+    """With less optimization than the benchmark has, and without its costly last entry."""
+    problem, options = ra.Problem(**entry["problem"]), {"elements": min(entry["elements"], 16), "loss": "enriched"}
+    solution = (
+        ra.optimize_mesh(problem, **options, steps=20, learning_rate=0.3)
+        if "adapt" in entry
+        else ra.solve(problem, elements=16)
+    )
+    assert solution.outputs["value"].item() == pytest.approx(entry["published"], rel=2e-3)

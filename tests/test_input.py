@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sympy
 import torch
-from helpers import SQUARE, built_in
+from helpers import LINE, SQUARE, built_in
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -19,7 +19,6 @@ from torch_radapt.problems.formulas import parse
 from torch_radapt.problems.symbolic import Coordinate
 
 X = Coordinate("x", real=True)
-LINE = {"x": [0, 1]}
 
 
 def value_of(expression, x):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import torch_radapt as ra
 from torch_radapt.galerkin.mesh import apportion
-from torch_radapt.meshes import ElementDensity, SpatialDensity
+from torch_radapt.meshes import ElementDensity, SpatialDensity, optimize
 from torch_radapt.meshes.optimize import transfer
 from torch_radapt.meshes.sizes import saturate, softmax_shares, water_fill
 from torch_radapt.meshes.tolerance import _next
@@ -84,11 +84,18 @@ def test_algorithm_1_reaches_the_papers_error():
     assert all(level.elements == count for count, level in solution.levels.items())
 
 
-@pytest.mark.parametrize("option", [{"gradient_tolerance": 1e9}, {"relative_tolerance": 1e9}, {"learning_rate": 500.0}])
-def test_algorithm_1_stops_and_keeps_its_best_iterate(option):
-    arguments = {"problem": ra.Problem(domain=SQUARE, exact="x**4 * y"), "degree": 2, "elements": 4}
-    solution = ra.optimize_mesh(**arguments, steps=4 if "learning_rate" in option else 10**6, **option)
-    assert solution.estimator <= ra.solve(**arguments).estimator * (1 + 1e-9)
+@pytest.mark.parametrize(
+    "option, solves",
+    [({"gradient_tolerance": 1e9}, 1), ({"relative_tolerance": 1e9}, 2), ({"learning_rate": 3.0}, 12)],
+    ids=["gradient", "change", "steps"],
+)
+def test_algorithm_1_stops_and_keeps_its_best_iterate(option, solves, monkeypatch):
+    seen, measure = [], optimize.squared_measure
+    monkeypatch.setattr(optimize, "squared_measure", lambda *given: seen.append(measure(*given)) or seen[-1])
+    solution = ra.optimize_mesh(ra.Problem(domain=SQUARE, exact="x**9 * y"), degree=2, elements=4, steps=12, **option)
+    assert len(seen) == solves and solution.estimator.item() ** 2 == pytest.approx(min(seen).item(), rel=1e-4)
+    assert solves == 1 or min(seen) < seen[0]
+    assert solves < 12 or min(seen) < min(seen[0] / 2, 0.999 * seen[-1])
 
 
 @pytest.mark.parametrize("uniform", [True, False])
@@ -110,9 +117,11 @@ def test_the_search_for_a_tolerance_takes_few_solves():
 
 def test_a_tolerance_is_met_or_there_is_a_warning(run):
     model, at = ra.load(run), {"eps": [0.004, 0.02], "b": 1.5}
-    assert 0.7e-4 < model.solve(at, tolerance=1e-4).error.max() < 1.25e-4
+    met = model.solve(at, tolerance=1e-4)
+    assert 0.7e-4 < met.error.max() < 1.25e-4 and met.tolerance_met.all() and model.solve(at, 8).tolerance_met is None
     with pytest.warns(ra.AccuracyWarning, match="out of reach"):
-        assert model.solve({"eps": 0.01, "b": 1}, tolerance=1e-15).error < 1e-6
+        missed = model.solve({"eps": 0.01, "b": 1}, tolerance=1e-15)
+    assert missed.error < 1e-6 and not missed.tolerance_met
     with pytest.warns(ra.AccuracyWarning, match="b=3 is outside the trained range"):
         model.solve({"eps": 0.01, "b": 3}, 16)
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from helpers import SQUARE, built_in, random_mesh, some_cases
+from helpers import LINE, POLAR, ROOT, SQUARE, absolute, built_in, random_mesh, some_cases
 
 import torch_radapt as ra
 from torch_radapt.galerkin import Assembly, Solution, Space
@@ -35,10 +35,31 @@ OTHERS = {
     "annulus": {"domain": {"r": [1, 2], "a": [0, 1]}, "geometry": {"x": "r*cos(a)", "y": "r*sin(a)"}, "source": "k*x"},
 }
 NAMES = ["singular_power", "helmholtz", "arctan", "lshape", "boundary_layer", *OTHERS]
+# Those that no fast path takes.
+GENERAL = {
+    "coupled": {"domain": SQUARE, "diffusion": "k + sin(x*y)", "exact": "exp(x*y)", "boundary": {"x_max": "neumann"}},
+    "nurbs": {"geometry": built_in(ROOT / "configs" / "nurbs_bend.yaml").statement["geometry"], "source": "k*x"},
+    "mixed": {
+        "domain": {"x": [0, 0.5, 1], "y": [0, 1]},
+        "periodic": ["y"],
+        "diffusion": [["k", 0.5], [0.5, 1]],
+        "source": "x*sin(2*pi*y)",
+        "boundary": {"x_max": {"robin": {"coefficient": "k", "ambient": 2}}},
+        "outputs": {"point": {"at": {"x": 0.3, "y": 0.4}}, "flux": {"flux": "x_min"}, "total": {"integral": "u"}},
+    },
+    "nonlinear_in_time": {"domain": LINE, "time": {"t": [0, 1]}, "advection": ["k*u"], "initial": "1 + x"},
+    "elastic": {
+        "domain": {"r": [1, 2], "phi": [0, 1]},
+        "geometry": POLAR,
+        "elasticity": {"young": "k", "poisson": 0.3, "plane": "strain"},
+        "boundary": {"phi_min": {"dirichlet": [0, 0]}, "r_min": {"pressure": 1}},
+    },
+}
 
 
 def named(name):
-    return ra.Problem(parameters=K, **OTHERS[name]) if name in OTHERS else built_in(name)
+    statement = (OTHERS | GENERAL).get(name)
+    return ra.Problem(parameters=K, **statement) if statement else built_in(name)
 
 
 def measured(cases, mesh, assembly, degree=3, continuity=None):
@@ -90,7 +111,7 @@ def test_diagonalization_gives_way_on_strongly_graded_meshes(smallest, expected,
 
 
 @pytest.mark.parametrize(
-    "name", ["singular_power", "helmholtz", "lshape", "boundary_layer", "everything_constant", "annulus"]
+    "name", ["singular_power", "helmholtz", "lshape", "boundary_layer", "everything_constant", "annulus", *GENERAL]
 )
 def test_gradcheck_in_knots_and_in_parameters(name):
     problem = named(name)
@@ -99,7 +120,12 @@ def test_gradcheck_in_knots_and_in_parameters(name):
     def outputs(at, inner):
         moved = [points + torch.nn.functional.pad(shift, (1, 1)) for points, shift in zip(mesh, inner)]
         solution = ra.solve(problem, at, degree=2, breakpoints=moved)
-        return solution.estimator.log(), solution.coefficients
+        return (
+            solution.estimator.log(),
+            absolute(solution, "enriched"),
+            solution.coefficients,
+            *solution.outputs.values(),
+        )
 
     free = [torch.tensor([1.0, 1, 0] * len(points[0]))[: points.shape[1] - 2] for points in mesh]  # not the interfaces
     shifts = [torch.zeros(1, len(mask), dtype=torch.float64, requires_grad=True) for mask in free]
@@ -108,6 +134,17 @@ def test_gradcheck_in_knots_and_in_parameters(name):
     assert torch.autograd.gradcheck(
         lambda *v: outputs(dict(zip(at, v)), [0 * s.detach() for s in shifts]), values, fast_mode=True
     )
+
+
+@pytest.mark.parametrize("smallest", [1e-7, 1e-10, 1e-13])
+def test_a_gradient_through_the_operator_alone_is_accurate_on_a_graded_mesh(smallest):
+    problem = ra.Problem(parameters=K, domain=SQUARE, reaction="10*k", source=1, boundary={"y_min": "neumann"})
+    points = torch.cat([torch.zeros(1), smallest ** torch.linspace(1, 0, 14)]).double()
+    k, gradients = torch.tensor([2.0], dtype=torch.float64, requires_grad=True), []
+    for assembly in (Assembly(), Assembly(general=True)):
+        solution = Solution(Space(Cases.of(problem, {"k": k}), [points, points], 3), assembly)
+        gradients.append(torch.autograd.grad(solution(0.3, 0.2), k))
+    torch.testing.assert_close(*gradients, rtol=1e-5, atol=0)
 
 
 def test_an_exact_solution_has_zero_estimator_and_a_finite_gradient():
@@ -132,7 +169,7 @@ def test_what_inference_mode_cached_does_not_break_a_later_gradient():
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, *GENERAL])
 def test_the_gpu_path(name, device, monkeypatch):
     """On the CPU, a tensor made without naming its device lands on `meta`, and fails."""
     problem = named(name)

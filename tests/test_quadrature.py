@@ -5,11 +5,9 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import SQUARE
+from helpers import LINE, SQUARE
 
 import torch_radapt as ra
-
-LINE = {"x": [0, 1]}
 
 
 def total_source(problem, at=None):

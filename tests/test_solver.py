@@ -25,7 +25,6 @@ def test_reference_solves(row, moving):
     solution = ra.solve(built_in(row["problem"]), row["parameters"], degree=row["degree"], breakpoints=mesh)
     assert solution.error.item() == pytest.approx(row["error"], rel=1e-4)
     assert solution.estimator.item() == pytest.approx(row["estimator"], rel=1e-5)
-    torch.testing.assert_close(solution.indicators.square().sum(), solution.estimator.square().sum())
 
 
 @pytest.mark.parametrize("degree, continuity", [(1, 0), (2, 1), (3, 2), (3, 0), (4, 2)])
@@ -112,11 +111,15 @@ def test_every_term_of_the_estimator_against_scipy(degree):
     def residual(x):
         return (np.exp(x) + (1 + x) * u(x, 2) + (1 - x) * u(x, 1) - 30 * u(x)) ** 2
 
-    total = sum(min((b - a) ** 2 / (1 + a), 1 / 29.5) * quad(residual, a, b)[0] for a, b in zip(edges, edges[1:]))
-    for x, left, right in zip(edges[1:-1], h, h[1:]):
-        total += min(left, right) * (1 + x) * (u(x + 1e-13, 1) - u(x - 1e-13, 1)) ** 2
-    total += h[-1] / (1 + edges[-2]) * (2 - 2 * u(1, 1)) ** 2
-    assert solution.estimator.item() ** 2 == pytest.approx(total, rel=1e-7)
+    squares = np.array(
+        [min((b - a) ** 2 / (1 + a), 1 / 29.5) * quad(residual, a, b)[0] for a, b in zip(edges, edges[1:])]
+    )
+    for index, x in enumerate(edges[1:-1]):
+        squares[index : index + 2] += (
+            h[index : index + 2].min() * (1 + x) * (u(x + 1e-13, 1) - u(x - 1e-13, 1)) ** 2 / 2
+        )
+    squares[-1] += h[-1] / (1 + edges[-2]) * (2 - 2 * u(1, 1)) ** 2
+    np.testing.assert_allclose(solution.indicators[0] ** 2, squares, rtol=1e-7)
 
 
 @pytest.mark.parametrize("family", ["helmholtz", "arctan", "lshape", "boundary_layer"])

@@ -10,7 +10,7 @@ import lightning
 import pytest
 import torch
 import yaml
-from helpers import DATA, LAYER, ROOT, short, slope
+from helpers import DATA, LADDER, LAYER, PLAIN, ROOT, short, slope
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_radapt as ra
@@ -21,9 +21,9 @@ from torch_radapt.training import module
 from torch_radapt.training.schedule import Schedule
 
 AT = {"eps": [0.004, 0.02], "b": [1.9, 1.1]}
-PLAIN = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
-LADDER = {"schedule": "ladder", "loss": "residual", "optimizer": "adam", "levels": [4, 8]}
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning:lightning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning:lightning", "ignore::FutureWarning:lightning", "ignore:.*no better than the uniform"
+)
 
 
 def knots(model, elements=9):

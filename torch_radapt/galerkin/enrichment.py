@@ -12,15 +12,13 @@ import torch
 from torch import Tensor
 
 from ..errors import SolveError
-from ..problems.outputs import Output
-from ..problems.symbolic import State
 from .assembly import Assembly
-from .grid import Grid
 from .interpolation import Interpolation
 from .memory import memory_needed
-from .mesh import as_tensor, uniform_breakpoints
+from .mesh import as_tensor
 from .norms import relative, yardstick
-from .outputs import output_values, place_of
+from .oscillation import Oscillation
+from .outputs import output_values
 from .solver import solve_system
 from .space import Space
 from .system import System
@@ -47,7 +45,7 @@ class Enrichment(NamedTuple):
         problem, meshes = coarse.problem, []
         features = problem.layers if coarse.warp else problem.features  # the data's places are not the mesh's
         for axis in range(coarse.dimension):
-            points = _refined(coarse, axis, self.halve, self.layers, _ends(coarse, axis, self.everywhere))
+            points = layered(coarse, axis, self.halve, self.layers, _ends(coarse, axis, self.everywhere))
             meshes.append(_with_features(points, *features[axis]))
         raised = coarse.continuity > 0 and not self.nested
         return coarse.refined(meshes, coarse.degree + 1, coarse.continuity + raised)
@@ -112,44 +110,15 @@ def _estimate(
         coarse, own = space[rows], coefficients[rows]
         system, rich, _ = Richer.of(coarse, own, assembly, enrichment, strict)
         parts, size = system.distance(rich, coarse, own)
-        distances.append(relative(parts.flatten(2).sum((0, 2)), size + yardstick(coarse, own, size)))
+        squares = parts.flatten(2).sum((0, 2))
+        if space.warp:  # the richer space has no breakpoints at the data's features, and may miss one too
+            squares = squares.maximum(Oscillation(system, rich).squared().minimum(size))
+        distances.append(relative(squares, size + yardstick(coarse, own, size)))
         outputs.append(output_values(system, rich))
     return torch.cat(distances), {name: torch.cat([part[name] for part in outputs]) for name in outputs[0]}
 
 
-@torch.no_grad()
-def diverges(space: Space, output: Output) -> Tensor:
-    """Whether an output has no limit, as a stress at a singular corner: [batch].
-
-    Such an output changes more with each geometric layer at the corners, where any other settles.
-    """
-    suspect = torch.zeros(space.batch, dtype=torch.bool, device=space.device)
-    if output.kind == "value" and any(state.directions for state in output.formula.atoms(State)):
-        box = space.problem.box
-        places = zip(place_of(space, output)[: box.spatial], space.lines, box.lengths)
-        suspect = sum(((x - lines).abs() < 1e-7 * length).any(1).long() for x, lines, length in places) >= 2
-    elif output.kind == "flux" and space.form.focus != 1:
-        suspect = ~suspect
-    if not suspect.any():
-        return suspect
-    # On a plain mesh, whose layers are not lost in rounding as those of a learned one may be.
-    counts = [max(4, 2 * len(lines) - 2) for lines in space.problem.box.lines]
-    plain = Space(space.cases.detach(), uniform_breakpoints(space.problem, counts, space.device), 2, trusted=True)
-    other, found = solve_system(Assembly()(plain))[0] if not space.form.linear else plain.zeros(), []
-    for layers in (1, 2, 3, 4) if space.dimension < 3 else (0, 1, 2):
-        system, rich, _ = Richer.of(plain, other, Assembly(), Enrichment(False, layers, everywhere=True))
-        found.append(output_values(system, rich, (output,))[output.name])
-    earlier, later = found[-2] - found[-3], found[-1] - found[-2]
-    growing = (earlier * later > 0) & (later.abs() > 0.9 * earlier.abs()) & (later * found[-1] > 0)
-    if output.kind == "value":  # where a stress tends to 0, what is left of it may grow too
-        grid = Grid.gauss(system.space, 1)
-        typical = grid.total(grid.field(rich)(space.problem.box.masked(output.formula)).abs()) / grid.total(1.0)
-        growing &= found[-1].abs() > 0.3 * typical
-    return suspect & growing & (later.abs() > 0.02 * found[-1].abs())
-
-
 def _ends(space: Space, axis: int, everywhere: bool) -> list[tuple[int, int]]:
-    """(index of the line, direction into the block)"""
     lines, singular = space.problem.box.lines[axis], space.cases.survey.singular[axis]
     ends = [(i + (direction < 0), direction) for i in range(len(lines) - 1) for direction in (1, -1)]
     inner = range(1, len(lines) - 1) if space.dimension > 1 else ()
@@ -158,7 +127,8 @@ def _ends(space: Space, axis: int, everywhere: bool) -> list[tuple[int, int]]:
     return [(i, direction) for i, direction in ends if everywhere or i in inner or (lines[i], direction) in singular]
 
 
-def _refined(space: Space, axis: int, halve: bool, layers: int, ends: Sequence[tuple[int, int]]) -> Tensor:
+def layered(space: Space, axis: int, halve: bool, layers: int, ends: Sequence[tuple[int, int]]) -> Tensor:
+    """An axis's breakpoints with geometric layers at `ends`: (index of the line, direction into the block)."""
     knots, lines = space.knots[axis], space.problem.box.lines[axis]
     points = [knots.breakpoints]
     if halve:

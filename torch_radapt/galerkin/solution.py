@@ -24,6 +24,7 @@ from .mesh import check_degree, element_counts, uniform_breakpoints
 from .norms import exact_error, relative, root, squared_norm
 from .outputs import output_values
 from .reference import reference_error
+from .singular import diverges
 from .solver import check_resonance, solve_system
 from .space import Space, Warp
 from .system import System
@@ -180,7 +181,7 @@ class Solution:
         table = self._in_parts(lambda part: torch.stack([*output_values(part.system, part.coefficients).values()], 1))
         values = {output.name: column for output, column in zip(self.problem.outputs, table.unbind(1))}
         for output in self.problem.outputs:
-            if (singular := enrichment.diverges(self.space, output)).any():
+            if (singular := diverges(self.space, output)).any():
                 warn(
                     f"outputs.{output.name} has no limit{describe(self.parameters, int(singular.long().argmax()))}: "
                     "it grows with the mesh at a singular corner; round the corner, or take the output away from it"

@@ -20,8 +20,8 @@ from ..galerkin.warp import Bend
 from ..problems import Problem
 from .density import DensityNetwork, Mesh
 
-COSINES, ACROSS, ROUNDS = 10, (6, 5), 2  # functions along a line; across it in 2D and 3D; slides of each axis
-NODES = 48  # on which the slope is expanded in cosines, to integrate it
+COSINES, ACROSS, ROUNDS = 10, (6, 5), (3, 2)  # functions along a line; across it, and slides an axis, in 2D and 3D
+NODES = 40  # on which the slope is expanded in cosines, to integrate it
 LARGEST_LOG = 7.0
 
 
@@ -32,7 +32,7 @@ class Slides:
         self.box = box = problem.box
         dimension = len(box.axes)
         moving = [axis for axis in range(box.spatial) if axis not in box.periodic and dimension > 1]
-        self.order = moving * ROUNDS
+        self.order = moving * ROUNDS[dimension > 2]
         count = ACROSS[dimension > 2]
         self._degrees = [d for d in itertools.product(range(count), repeat=dimension - 1) if sum(d) < count]
         self._sizes = [box.active.shape[axis] * COSINES * len(self._degrees) for axis in self.order]
