@@ -46,7 +46,7 @@ def run_folder(flags, recipe, family, degree, seed):
 
 
 def trained(problem, out, tested=None, **settings):
-    """A finished run is kept, and an interrupted one carried on. `tested` limits the test table to the finest levels."""
+    """A finished run is kept, and an interrupted one carried on. `tested` counts the finest levels to test."""
     if not (out / "test_table.csv").exists():
         if tested:
             levels = Settings.for_problem(problem, settings).training.levels[-tested:]

@@ -19,15 +19,36 @@ FEATURES = {
     "parts": {
         "domain": HALVES,
         "exact": "sin(2*x + y)",
-        "boundary": {"y_min": [{"where": "x < 0.5", "neumann": None}], "y_max": [{"where": "x > 0.5", **ROBIN}, "neumann"]},
+        "boundary": {
+            "y_min": [{"where": "x < 0.5", "neumann": None}],
+            "y_max": [{"where": "x > 0.5", **ROBIN}, "neumann"],
+        },
     },
-    "tensor": {"domain": SQUARE, "diffusion": [["2 + x", "y/2"], ["y/2", 1]], "exact": "sin(2*x + y)", "boundary": {"x_max": "neumann"}},
+    "tensor": {
+        "domain": SQUARE,
+        "diffusion": [["2 + x", "y/2"], ["y/2", 1]],
+        "exact": "sin(2*x + y)",
+        "boundary": {"x_max": "neumann"},
+    },
     "diagonal": {"domain": SQUARE, "diffusion": [5, 1], "exact": "sin(2*x)*exp(y)", "boundary": {"x_max": "neumann"}},
     "periodic": {"domain": SQUARE, "periodic": ["y"], "advection": [1, 3], "exact": WAVE},
     "torus": {"domain": SQUARE, "periodic": ["x", "y"], "reaction": 1, "exact": "sin(2*pi*x + 1)*cos(2*pi*y)"},
     "circle": {"domain": LINE, "periodic": "x", "reaction": 1, "exact": "exp(sin(2*pi*x))"},
-    "ring": {"domain": TURN, "geometry": POLAR, "periodic": ["phi"], "diffusion": [[2, 0.5], [0.5, 1]], "exact": "exp(x/3) + y", "boundary": {"r_max": {"robin": {"coefficient": 3}}}},
-    "disc": {"domain": TURN | {"r": [0, 1]}, "geometry": POLAR, "periodic": ["phi"], "exact": "exp(x/2) + y", "boundary": {"r_min": "neumann"}},
+    "ring": {
+        "domain": TURN,
+        "geometry": POLAR,
+        "periodic": ["phi"],
+        "diffusion": [[2, 0.5], [0.5, 1]],
+        "exact": "exp(x/3) + y",
+        "boundary": {"r_max": {"robin": {"coefficient": 3}}},
+    },
+    "disc": {
+        "domain": TURN | {"r": [0, 1]},
+        "geometry": POLAR,
+        "periodic": ["phi"],
+        "exact": "exp(x/2) + y",
+        "boundary": {"r_min": "neumann"},
+    },
     "materials_at_the_seam": {
         "domain": HALVES,
         "periodic": ["x"],
@@ -41,7 +62,7 @@ FEATURES = {
         "exact": WAVE,
         "boundary": {"holes": ROBIN},
     },
-}  # fmt: skip
+}
 
 
 @pytest.mark.filterwarnings("error")

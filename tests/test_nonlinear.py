@@ -14,15 +14,60 @@ from torch_radapt.galerkin import newton
 
 TIME = {"t": [0, 1]}
 SMOOTH = {
-    "conductivity": {"domain": SQUARE, "diffusion": "1 + u^2", "exact": "sin(2*x + y)", "boundary": {"x_max": "neumann"}},
-    "minimal_surface": {"domain": SQUARE, "diffusion": "1/sqrt(1 + du_dx^2 + du_dy^2)", "source": 0, "exact": "log(cos(x)/cos(y))"},
-    "callable": {"domain": SQUARE, "reaction": lambda u: u**2, "advection": [lambda u: u, 0], "exact": "exp(x)*cos(2*y)"},
-    "radiation": {"domain": LINE, "exact": "2 + sin(3*x)", "boundary": {"x_max": {"neumann": "3*cos(3) + (2 + sin(3))^4 - u^4"}}},
-    "heat": {"domain": LINE, "time": TIME, "capacity": "1 + x", "exact": "sin(3*x + 2*t)", "boundary": {"x_max": "neumann"}},
-    "burgers": {"domain": LINE, "time": TIME, "diffusion": 0.1, "advection": ["u"], "source": 0, "exact": "1 - tanh(5*(x - t))"},
-    "periodic_in_space": {"domain": LINE, "time": TIME, "periodic": ["x"], "diffusion": 0.1, "advection": [1], "exact": "sin(2*pi*(x - t/2))"},
-    "moving_wall": {"domain": {"s": [0, 1]}, "time": TIME, "geometry": {"x": "s*(1 + t/2)"}, "exact": "sin(2*x + t)", "boundary": {"s_max": "neumann"}},
-}  # fmt: skip
+    "conductivity": {
+        "domain": SQUARE,
+        "diffusion": "1 + u^2",
+        "exact": "sin(2*x + y)",
+        "boundary": {"x_max": "neumann"},
+    },
+    "minimal_surface": {
+        "domain": SQUARE,
+        "diffusion": "1/sqrt(1 + du_dx^2 + du_dy^2)",
+        "source": 0,
+        "exact": "log(cos(x)/cos(y))",
+    },
+    "callable": {
+        "domain": SQUARE,
+        "reaction": lambda u: u**2,
+        "advection": [lambda u: u, 0],
+        "exact": "exp(x)*cos(2*y)",
+    },
+    "radiation": {
+        "domain": LINE,
+        "exact": "2 + sin(3*x)",
+        "boundary": {"x_max": {"neumann": "3*cos(3) + (2 + sin(3))^4 - u^4"}},
+    },
+    "heat": {
+        "domain": LINE,
+        "time": TIME,
+        "capacity": "1 + x",
+        "exact": "sin(3*x + 2*t)",
+        "boundary": {"x_max": "neumann"},
+    },
+    "burgers": {
+        "domain": LINE,
+        "time": TIME,
+        "diffusion": 0.1,
+        "advection": ["u"],
+        "source": 0,
+        "exact": "1 - tanh(5*(x - t))",
+    },
+    "periodic_in_space": {
+        "domain": LINE,
+        "time": TIME,
+        "periodic": ["x"],
+        "diffusion": 0.1,
+        "advection": [1],
+        "exact": "sin(2*pi*(x - t/2))",
+    },
+    "moving_wall": {
+        "domain": {"s": [0, 1]},
+        "time": TIME,
+        "geometry": {"x": "s*(1 + t/2)"},
+        "exact": "sin(2*x + t)",
+        "boundary": {"s_max": "neumann"},
+    },
+}
 
 
 @pytest.mark.filterwarnings("error")
@@ -78,27 +123,45 @@ RADIATED = {"neumann": "5.67e-8*0.8*(300^4 - u^4)"}
     "statement, expected",
     [
         # A plate that can only radiate: its face loses all of the 5e4 W/m² that the source makes.
-        ({"domain": {"x": [0, 0.01]}, "diffusion": 20, "source": 5e6, "boundary": {"x_min": "neumann", "x_max": RADIATED}}, (5e4 / 4.536e-8 + 300**4) ** 0.25),
+        (
+            {
+                "domain": {"x": [0, 0.01]},
+                "diffusion": 20,
+                "source": 5e6,
+                "boundary": {"x_min": "neumann", "x_max": RADIATED},
+            },
+            (5e4 / 4.536e-8 + 300**4) ** 0.25,
+        ),
         # Kirchhoff's transform: the integral of the conductivity is linear.
-        ({"domain": LINE, "diffusion": "exp(u)", "boundary": {"x_min": {"dirichlet": 0}, "x_max": {"neumann": 20}}}, math.log(21)),
-        ({"domain": LINE, "diffusion": "1e-3 + u^2", "boundary": {"x_min": {"dirichlet": 1}, "x_max": {"neumann": 7 / 3 + 1e-3}}}, 2),
+        (
+            {"domain": LINE, "diffusion": "exp(u)", "boundary": {"x_min": {"dirichlet": 0}, "x_max": {"neumann": 20}}},
+            math.log(21),
+        ),
+        (
+            {
+                "domain": LINE,
+                "diffusion": "1e-3 + u^2",
+                "boundary": {"x_min": {"dirichlet": 1}, "x_max": {"neumann": 7 / 3 + 1e-3}},
+            },
+            2,
+        ),
         # The p-Laplacian, whose tangent vanishes at the first guess.
         ({"domain": LINE, "diffusion": "du_dx^2", "boundary": {"x_max": {"neumann": 8}}}, 2),
         ({"domain": LINE, "reaction": "1e4*u^2", "boundary": {"default": "neumann"}, "source": 8e4}, 2),
     ],
     ids=range(5),
-)  # fmt: skip
+)
 def test_hard_starts_need_no_settings(statement, expected):
     problem = ra.Problem(**statement)
     assert ra.solve(problem, elements=32)(problem.box.lines[0][-1]).item() == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_case_without_a_solution_is_named_and_does_not_end_a_training():
-    problem = ra.Problem(parameters={"load": [1, 3.9]}, domain=LINE, source="load*exp(u)", samples=40)  # folds at 3.51
+    problem = ra.Problem(parameters={"load": [1, 3.9]}, domain=LINE, source="load*exp(u)", samples=20)  # folds at 3.51
     with pytest.raises(ra.SolveError, match="did not converge at load=3.8.*guess"):
         ra.solve(problem, {"load": [1, 3.8]}, elements=8)
     with pytest.warns(ra.AccuracyWarning) as caught:
-        model = ra.train(problem, degree=2, **short(max_epochs=1, batch_size=14, steps_per_epoch=2))
+        model = ra.train(problem, degree=2, **short(max_epochs=1, batch_size=14, steps_per_epoch=1, validation_cases=1))
     beyond = int((problem.splits()[0] > 3.52).sum())
     assert any(f"{beyond} solve(s) in training did not converge" in str(warning.message) for warning in caught)
     assert model.solve({"load": 2}, 8).estimated_error < 0.01

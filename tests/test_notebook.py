@@ -15,7 +15,7 @@ import pandas
 import pytest
 import torch
 import yaml
-from helpers import LINE, ROOT, SQUARE, json_lines
+from helpers import LINE, ROOT, SQUARE, json_lines, short
 from matplotlib import pyplot
 from PIL import Image
 
@@ -167,16 +167,11 @@ def test_the_wheel_runs_outside_the_checkout():
         shutil.copy(ROOT / name, "source")
     run("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "--no-index", "-w", "wheels", "./source")
     run("-m", "pip", "install", "--no-deps", "--no-index", "--target", "site", *map(str, Path("wheels").glob("*.whl")))
-    environment = os.environ | {
-        "PYTHONPATH": str(Path("site").resolve()),
-        "NUMBA_DISABLE_JIT": "1",
-    }  # no wait for a compiler
-    script = "import sys, torch_radapt.fit as fit; print(fit.__file__); sys.exit(fit.main())"
-    flags = [
-        f"--training.{pair}"
-        for pair in ("max_epochs=1", "steps_per_epoch=1", "validation_cases=1", "levels=[2]", "test_levels=[2]")
-    ]
-    assert "site/torch_radapt" in run("-c", script, "singular_power", "--out", "run", *flags, env=environment).replace(
-        "\\", "/"
+    environment = os.environ | {"PYTHONPATH": str(Path("site").resolve())}
+    problem = {"parameters": {"k": [1, 2]}, "domain": LINE, "diffusion": "k + x", "source": 1, "samples": 8}
+    Path("mine.yaml").write_text(yaml.safe_dump({"problem": problem, **short(test_levels=[8], max_epochs=1)}))
+    script = (
+        "import sys, torch_radapt.fit as fit; print(fit.__file__); fit.Problem.load('lshape'); sys.exit(fit.main())"
     )
-    assert "estimated_error=" in run("-m", "torch_radapt.predict", "run", "--at", "nu=1.7", env=environment)
+    assert Path(run("-c", script, "mine.yaml", "--out", "run", env=environment).split("\n")[0]).parts[-3] == "site"
+    assert "estimated_error=" in run("-m", "torch_radapt.predict", "run", "--at", "k=1.7", env=environment)

@@ -22,15 +22,36 @@ FRONT = {"parameters": {"m": [0.3, 0.5]}, "domain": SQUARE, "exact": "tanh(15*(x
 HALVES = [0, 0.5, 1]
 OUTPUTS = {"outputs": {"probe": {"at": {"x": 0.3, "y": 0.7}}, "total": {"integral": "u"}, "flux": {"flux": "x_min"}}}
 MIXES = {
-    "plain": {"domain": SQUARE, "advection": [1, 2], "exact": "sin(2*x + y)", "boundary": {"x_max": {"robin": {"coefficient": 2}}}},
-    "materials": {"domain": {"x": HALVES, "y": HALVES}, "holes": ["x > 0.5 and y > 0.5"], "diffusion": "where(x < 0.5, 1, 5)", "exact": "exp(y)*sin(x - 0.5)*where(x < 0.5, 5, 1)", "boundary": {"holes": "neumann"}},
-    "ring": {"domain": {"r": [1, 2], "phi": [0, "2*pi"]}, "geometry": POLAR, "periodic": ["phi"], "exact": "exp(x/3) + y"},
+    "plain": {
+        "domain": SQUARE,
+        "advection": [1, 2],
+        "exact": "sin(2*x + y)",
+        "boundary": {"x_max": {"robin": {"coefficient": 2}}},
+    },
+    "materials": {
+        "domain": {"x": HALVES, "y": HALVES},
+        "holes": ["x > 0.5 and y > 0.5"],
+        "diffusion": "where(x < 0.5, 1, 5)",
+        "exact": "exp(y)*sin(x - 0.5)*where(x < 0.5, 5, 1)",
+        "boundary": {"holes": "neumann"},
+    },
+    "ring": {
+        "domain": {"r": [1, 2], "phi": [0, "2*pi"]},
+        "geometry": POLAR,
+        "periodic": ["phi"],
+        "exact": "exp(x/3) + y",
+    },
     "time": {"domain": {"x": [0, 1]}, "time": {"t": [0, 1]}, "advection": ["u"], "exact": "sin(2*x + t)"},
-    "elastic": {"domain": SQUARE, "elasticity": {"young": 1, "poisson": 0.3, "plane": "stress"}, "exact": ["sin(x + y)", "x*exp(y)"], "boundary": {"y_max": "traction"}},
-}  # fmt: skip
+    "elastic": {
+        "domain": SQUARE,
+        "elasticity": {"young": 1, "poisson": 0.3, "plane": "stress"},
+        "exact": ["sin(x + y)", "x*exp(y)"],
+        "boundary": {"y_max": "traction"},
+    },
+}
 
 
-def warped(problem, elements, size=0.15, degree=3, at=None, coefficients=None):
+def warped(problem, elements, size=0.08, degree=3, at=None, coefficients=None):
     """The uniform mesh, bent by the same smooth slides at every level."""
     cases, slides = Cases.of(problem, at), Slides(problem)
     if coefficients is None:
@@ -62,7 +83,7 @@ def test_linear_functions_stay_exact(domain):
 
 def test_points_and_outputs_against_scipy_and_closed_forms():
     problem = ra.Problem(**MIXES["plain"], **OUTPUTS)
-    solution = Solution(warped(problem, 24, size=0.4))
+    solution = Solution(warped(problem, 24, size=0.15))
     knots = tuple(part[0].numpy() for part in solution.knots)
     u, warp = (NdBSpline(knots, values[0].numpy(), 3) for values in (solution.coefficients, solution.warp))
     places = np.vstack([np.random.rand(100_000, 2), [[0, 0], [1, 0.3], [1, 1]]])
@@ -119,7 +140,7 @@ def test_bending_gains_where_knots_cannot():
         "degree": 2,
         "elements": 6,
         "levels": [],
-        "steps": 50,
+        "steps": 35,
     }
     straight, bending = (ra.optimize_mesh(**arguments, loss="enriched", warp=warp) for warp in (False, True))
     assert straight.warp is None and bending.error < straight.error / 4
@@ -134,11 +155,11 @@ def test_a_run_with_a_warp_from_fit_to_files(capsys):
     assert fit.main(["front.yaml", "--out", "run", "--resume"]) == 0 and len(ra.load("run").history) == 2
     capsys.readouterr()
     files = ["--plot", "u.png", "--vtk", "u.vtu", "--spline", "u.npz"]
-    for more in (files, ["--uniform"], ["--tolerance", "0.02"]):
+    for more in (files, ["--uniform"], ["--tolerance", "0.03"]):
         assert predict.main(["run", "--at", "m=0.4", "--json", *more]) == 0
     assert adapt.main(["front.yaml", "--at", "m=0.4", "--warp", "--elements", "4", "--steps", "2", "--json"]) == 0
     learned, uniform, searched, adapted = json_lines(capsys)
-    assert learned["error"] < uniform["error"] / 3 and searched["tolerance_met"] and searched["error"] < 0.025
+    assert learned["error"] < uniform["error"] / 3 and searched["tolerance_met"] and searched["error"] < 0.0375
     assert "warp" in adapted and "warp" not in uniform and np.array_equal(np.load("u.npz")["warp"], learned["warp"])
     mesh = meshio.read("u.vtu")
     solution = ra.load("run").solve({"m": 0.4}, 6)

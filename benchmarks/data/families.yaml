@@ -26,10 +26,6 @@ chirp:
   parameters: {a: {range: [0.02, 0.1], scale: log}}
   domain: {x: [0, 1]}
   exact: sin(1/(a + x))
-wave_packet:
-  parameters: {k: [20, 40], c: [0.3, 0.7]}
-  domain: {x: [0, 1], y: [0, 1]}
-  exact: sin(k*x)*exp(-60*(x - c)^2)*cos(2*y)
 turning_point:
   parameters: {eps: {range: [1e-5, 1e-3], scale: log}, c: [-0.4, 0.4]}
   domain: {x: [-1, 1]}

@@ -110,7 +110,7 @@ def _result(case: Case) -> dict[str, Any]:
     numbers = {name: None if values is None else float(values[index]) for name, values in measures.items()}
     if bad := [name for name, value in numbers.items() if value is not None and not math.isfinite(value)]:
         raise InputError(f"{bad[0]} is not finite for {case.title}: check the exact solution and the data")
-    result = {
+    result: dict[str, Any] = {
         "parameters": {name: float(column[index]) for name, column in solution.parameters.items()},
         "degree": solution.degree,
         "elements": solution.elements,

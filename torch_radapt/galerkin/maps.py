@@ -3,7 +3,6 @@
 An entry that is known to be 0 or 1 stays a Python number, so the identity map costs nothing.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
@@ -131,5 +130,5 @@ class Metric:
 def _determinant(matrix: Sequence[Sequence[Entry]]) -> Entry:
     """Of up to two rows."""
     if len(matrix) < 2:
-        return functools.reduce(times, (row[0] for row in matrix), 1.0)
+        return matrix[0][0] if matrix else 1.0
     return dot([(matrix[0][0], matrix[1][1]), (-matrix[0][1], matrix[1][0])])

@@ -16,6 +16,7 @@ from ..problems.survey import Survey
 from ..problems.symbolic import State
 from .grid import Grid
 from .maps import Entry, dot, times
+from .norms import root
 from .rules import side_grid
 from .space import on_axis
 from .system import System
@@ -26,8 +27,8 @@ class Oscillation(ElementWeights):
     """Each axis has its own length scale, so that a stretched element is not charged for what it does resolve."""
 
     def __init__(self, system: System, coefficients: Tensor) -> None:
-        super().__init__(system.space, coefficients.detach())
-        self.system, self.problem, self._tracked_coefficients = system, system.space.problem, coefficients
+        super().__init__(system.space, coefficients)
+        self.system, self.problem = system, system.space.problem
 
     def squared(self) -> Tensor:
         """Its squared contribution to the error, [batch]."""
@@ -41,7 +42,7 @@ class Oscillation(ElementWeights):
         if survey.smooth:
             return
         weight = self._weight(survey)
-        for axis, squares in enumerate(self.system.oscillations(self._tracked_coefficients)):
+        for axis, squares in enumerate(self.system.oscillations(self.coefficients)):
             yield squares * weight * self._response(self._depth(axis)).square()
 
     def _neumann(self) -> Iterator[Tensor]:
@@ -99,7 +100,7 @@ class Oscillation(ElementWeights):
         speed = Add(*(tangent.get((u, State.of(0, i)), S.Zero) ** 2 for i in self.spatial))
         resistance = self.stiffness / depth
         if speed != 0:
-            resistance = resistance + self.at_centres(speed).detach().sqrt()
+            resistance = resistance + root(self.at_centres(speed))
         if self.form.reaction != 0:
             resistance = resistance + self.at_centres(self.form.reaction).clamp_min(0) * depth
         return 1 / resistance

@@ -116,7 +116,7 @@ class Solution:
     @property
     def warp(self) -> Tensor | None:
         """The control points of the warp, [batch, n₁, n₂, ..., dimension], or None."""
-        return self.space.warp and self.space.warp.control_points
+        return self.space.warp.control_points if self.space.warp else None
 
     @property
     def knots(self) -> tuple[Tensor, ...]:
@@ -275,7 +275,7 @@ class Solution:
 
 
 def _restored(problem: Problem, table: Tensor, mesh: Any, moved: Any, coefficients: Tensor, met: Any) -> Solution:
-    space = Space(Cases.from_table(problem, table), *mesh, trusted=True)
+    space = Space(Cases.from_table(problem, table), *mesh)
     return Solution.known(space.warped(moved and Warp(space, moved)), coefficients, ASSEMBLIES[False], met)
 
 

@@ -83,13 +83,14 @@ def _converged(system: System, factorization: Factorization, lifting: Tensor) ->
         homogeneous = all(condition.value == 0 for condition in system.space.form.dirichlet)
         first = factorization.solve(system.load if homogeneous else system.residual(lifting))
     coefficients, change = _refined(system, factorization, first, careful=False)
-    # Refinement mends the solution but not the adjoint, so a gradient needs a better start.
+    # With a graph, many steps cost more than the safer factorization does.
     hopeless = 1e-6 if coefficients.requires_grad else 0.05
     for _ in range(MOST_REFINEMENTS):
         worst = float(change.max())
         if not ACCURATE < worst < (hopeless if isinstance(factorization, Diagonalized) else math.inf):
             return coefficients, change, worst
-        coefficients, change = _refined(system, factorization, coefficients.detach(), careful=True)
+        # The steps stay in one graph, whose backward pass then refines the adjoint too.
+        coefficients, change = _refined(system, factorization, coefficients, careful=True)
     return coefficients, change, float(change.max())
 
 

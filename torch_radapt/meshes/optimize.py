@@ -87,7 +87,7 @@ def optimize_mesh(
     slides, rough = Slides(problem) if warp else None, cases.for_training(warp)
 
     def space(logits: Logits, cases: Cases) -> Space:
-        bend = slides and slides.bend(SLIDE_PACE * logits[-1][0])
+        bend = slides.bend(SLIDE_PACE * logits[-1][0]) if slides else None
         return Mesh(mesh_of(problem, logits, min_size), bend=bend).space(cases, degree, continuity)
 
     def log_loss(logits: Logits) -> Tensor:

@@ -50,7 +50,8 @@ def sides_figure(source: Any, at: Mapping[str, float]) -> Figure:
 
 def _about_the_shape(stated: Mapping[str, Any]) -> dict[str, Any]:
     """The entries of `let` that the shape mentions, at first or second hand."""
-    text, let, kept = str([stated.get(key) for key in SHAPE]), dict(stated.get("let") or {}), {}
+    text, let = str([stated.get(key) for key in SHAPE]), dict(stated.get("let") or {})
+    kept: dict[str, Any] = {}
     while used := {name: let.pop(name) for name in list(let) if re.search(rf"\b{re.escape(str(name))}\b", text)}:
         kept, text = kept | used, str(list(used.values()))
     return kept
@@ -59,7 +60,7 @@ def _about_the_shape(stated: Mapping[str, Any]) -> dict[str, Any]:
 def _face(problem: Problem, side: Side, block: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
     """Its points, [2 or 3, ...]."""
     box = problem.box
-    spans = [np.linspace(*lines[index : index + 2], 25) for lines, index in zip(box.lines, block)]
+    spans = [np.linspace(lines[index], lines[index + 1], 25) for lines, index in zip(box.lines, block)]
     spans[side.axis] = np.array([box.lines[side.axis][side.index]])
     spans[box.spatial :] = [span[:1] for span in spans[box.spatial :]]
     variables = dict(zip(box.names, np.meshgrid(*spans, indexing="ij"))) | dict(values)

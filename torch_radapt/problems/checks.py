@@ -71,7 +71,7 @@ def check_cases(form: Form, values: Values, device: torch.device, with_source: b
     if not form.linear or form.law.shape or box.transient:
         return False
     # A Robin term holds the solution as a reaction does, on its side.
-    reactions = [(scope(form.reaction), None)] if form.reaction != 0 else []
+    reactions: list[tuple[Tensor, Side | None]] = [(scope(form.reaction), None)] if form.reaction != 0 else []
     for condition, tangent in zip(form.neumann, form.side_tangents):
         if (coefficient := tangent.get((State.of(0), State.of(0)))) is not None:
             on_side = {box.names[condition.side.axis]: scope.tensor(box.inside(condition.side))}

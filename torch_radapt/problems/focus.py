@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .boundary import Condition
 from .geometry import Geometry
+from .scatter import COUNT
 from .symbolic import Positive, number
 
 SMALLEST_JUMP = 1e-4  # of the data's range
@@ -60,7 +61,8 @@ def _limits(condition: Condition, geometry: Geometry) -> Iterator[tuple[Place, t
     for block in np.argwhere(side.blocks):
         for axis in (axis for axis in range(box.spatial) if axis != side.axis):
             rest = [other for other in range(len(box.axes)) if other not in (axis, side.axis)]
-            along = {a: torch.linspace(*box.lines[a][block[a] : block[a] + 2], 2002)[1:-1, None].double() for a in rest}
+            spans = {a: np.linspace(box.lines[a][block[a]], box.lines[a][block[a] + 1], COUNT + 2) for a in rest}
+            along = {a: torch.from_numpy(span[1:-1, None]) for a, span in spans.items()}
             low, high = box.lines[axis][block[axis] : block[axis] + 2]
             edges = [(number(low), 1), (number(high), -1)]
             inner = [at for a, at in switches if a == box.axes[axis] and not (at.is_Rational and not low < at < high)]

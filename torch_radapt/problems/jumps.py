@@ -32,7 +32,8 @@ def check_jumps(form: Form, probes: Values) -> list[str]:
             continue
         marks = landmarks(box, [formula], probes)
         for axis in (axis for axis, symbol in enumerate(box.axes) if formula.has(symbol)):
-            label, lines, missing = box.names[axis], list(box.lines[axis]), []
+            label, lines = box.names[axis], list(box.lines[axis])
+            missing: list[float] = []
             while len(missing) < MOST_NAMED:
                 found = _jumps(box, formula, axis, probes, sorted(lines + missing), marks[..., axis].numpy())
                 if not (fixed := _on_fixed_lines(found)):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import sympy
 from sympy import Expr, Matrix, S
@@ -16,7 +16,7 @@ from .law import Law, Pairs, Requirement
 
 
 class Diffusion(Law):
-    keys: Any = ("unknown", "diffusion", "advection", "reaction", "guess")
+    keys: ClassVar[tuple[str, ...]] = ("unknown", "diffusion", "advection", "reaction", "guess")
     loads = ("neumann", "robin")
 
     def __init__(self, statement: Mapping[str, Any], names: Names, geometry: Geometry) -> None:
