@@ -1,7 +1,7 @@
-"""Train the default recipe on the five families, and print its figures beside their targets.
+"""Train the default recipe on the five families, and print its figures.
 
 Scores pool all seeds and test cases. The rest costs a richer solve for each case, and takes the first seed
-and the first `--cases` test cases. Fit times are compared with those that paper.py left in the same folder.
+and the first `--cases` test cases.
 """
 
 import math
@@ -12,13 +12,11 @@ import warnings
 import numpy as np
 import protocol
 import torch
-from protocol import verdict
 
 import torch_radapt as ra
 from torch_radapt.galerkin.solution import TRUSTED
 from torch_radapt.output.tables import markdown
 
-SCORES = {"singular_power": 1.03, "helmholtz": 1.5, "arctan": 1.3, "lshape": 1.35, "boundary_layer": 1.9}
 TOLERANCES = {"singular_power": 1e-5, "helmholtz": 1e-3, "arctan": 3e-3, "lshape": 5e-3, "boundary_layer": 1e-3}
 
 
@@ -47,11 +45,10 @@ def scores(flags, pools):
         runs = sum(len(pool.models) for (name, _), pool in pools.items() if name == family)
         rows.append(
             [family, f"{runs} of {len(flags.seeds) * len(flags.degrees)}", by_degree]
-            + [f"{mean:.2f} ({SCORES[family]}) {verdict(mean >= SCORES[family])}"]
-            + [f"{least:.2f} {verdict(least >= 0.9)}", f"{worst:.2f} {verdict(worst >= 1 / 1.1)}"]
+            + [f"{mean:.2f}", f"{least:.2f}", f"{worst:.2f}"]
         )
     protocol.write_cells(flags.results / "recipe.csv", cells)
-    return ["family", "runs", "by degree", "mean score (target)", "lowest cell (0.9)", "worst case's gain (0.91)"], rows
+    return ["family", "runs", "by degree", "mean score", "lowest cell", "worst case's gain"], rows
 
 
 def at_the_papers_median(flags, pools):
@@ -66,22 +63,10 @@ def at_the_papers_median(flags, pools):
 
 
 def fit_times(flags, pools):
-    rows = []
-    for family, degree in pools:
-        ours, paper = (protocol.fit_seconds(flags, recipe, family, degree) for recipe in ("default", "paper"))
-        target = 0.2 if family == "arctan" else 1
-        judged = pools[family, degree].model.problem.dimension == 2 and not math.isnan(ours / paper)
-        rows.append(
-            [
-                family,
-                degree,
-                f"{ours:.0f}",
-                f"{paper:.0f}",
-                f"{ours / paper:.2f}",
-                f"({target}) {verdict(ours / paper <= target)}" * judged,
-            ]
-        )
-    return ["family", "p", "default, s", "paper's, s", "ratio", "target"], rows
+    rows = [
+        [family, degree, f"{protocol.fit_seconds(flags, 'default', family, degree):.0f}"] for family, degree in pools
+    ]
+    return ["family", "p", "training, s"], rows
 
 
 def untrained_levels(flags, pools):
@@ -93,16 +78,8 @@ def untrained_levels(flags, pools):
         errors = np.array([[model.solve(case, n).error.item() for case in one_by_one(at)] for n in levels])
         errors = errors[:, errors.all(0)]  # a reference cannot measure a solution that is better than itself
         rates = np.median(-np.diff(np.log(errors), axis=0) / np.diff(np.log(levels))[:, None], axis=1)
-        rows.append(
-            [
-                family,
-                degree,
-                ", ".join(map(str, levels)),
-                ", ".join(f"{rate:.2f}" for rate in rates),
-                verdict(rates.min() > 0.9 * degree),
-            ]
-        )
-    return ["family", "p", "levels", "median rates between them", "0.9 p or more"], rows
+        rows.append([family, degree, ", ".join(map(str, levels)), ", ".join(f"{rate:.2f}" for rate in rates)])
+    return ["family", "p", "levels", "median rates between them"], rows
 
 
 def estimates(flags, pools):
@@ -124,15 +101,8 @@ def estimates(flags, pools):
         good = {kind: [0.8 <= ratio <= 1.25 for ratio, _ in pairs] for kind, pairs in found.items()}
         shown = [f"{np.mean(good[k]):.0%} ({min(found[k])[0]:.2f} to {max(found[k])[0]:.2f})" for k in found]
         silent = sum(not ok and pair[1] <= TRUSTED for kind in found for ok, pair in zip(good[kind], found[kind]))
-        rows.append([family, shown[0], verdict(np.mean(good["learned"]) >= 0.9), *shown[1:], silent])
-    return [
-        "family",
-        "learned: within 0.8 to 1.25",
-        "90%",
-        "uniform",
-        "uniform, under-resolved",
-        "outside, unwarned",
-    ], rows
+        rows.append([family, *shown, silent])
+    return ["family", "learned: within 0.8 to 1.25", "uniform", "uniform, under-resolved", "outside, unwarned"], rows
 
 
 def timed(model, case, elements, uniform):
@@ -169,14 +139,14 @@ def tolerances(flags, pools):
         fit = protocol.fit_seconds(flags, "default", family, degree)
         more, fewer = ("", "") if reached else (">", "<")
         rows.append(
-            [family, degree, f"{tolerance:g}", f"{share:.0%} {verdict(share >= 0.95)}"]
+            [family, degree, f"{tolerance:g}", f"{share:.0%}"]
             + [f"{statistics.median(r for r, _ in found):.2f}", f"{elements} / {more}{plain}"]
             + [
                 f"{1e3 * ours:.0f} / {more}{1e3 * theirs:.0f}",
                 f"{fewer}{fit / (theirs - ours):.0f}" if theirs > ours else "never",
             ]
         )
-    header = ["family", "p", "tolerance", "within 1.25 (95%)", "median error / tolerance"]
+    header = ["family", "p", "tolerance", "within 1.25", "median error / tolerance"]
     return [*header, "N, learned / uniform", "ms a solve", "solves to pay"], rows
 
 

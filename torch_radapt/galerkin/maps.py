@@ -26,7 +26,7 @@ def times(one: Entry, other: Entry) -> Entry:
     for number, rest in ((one, other), (other, one)):
         if not isinstance(number, Tensor) and number in (0, 1):
             return rest if number else 0.0
-    return one * other
+    return one**2 if one is other else one * other
 
 
 def dot(pairs: Iterable[tuple[Entry, Entry]]) -> Entry:

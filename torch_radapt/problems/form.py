@@ -23,7 +23,7 @@ class Form:
 
         Σ ∫ terms[state] state(v) = Σ ∫ source[c] v[c] + Σ ∫ neumann.value v[c] over the sides.
 
-    `source` is free of the unknown. All formulas here are 0 in the holes.
+    `source` is free of the unknown, and `source + strong` is the strong residual. All formulas here are 0 in the holes.
     """
 
     def __init__(self, statement: Mapping[str, Any], names: Names, geometry: Geometry) -> None:
@@ -56,9 +56,9 @@ class Form:
         for u, whole, given, supply in zip(law.unknown, sources, source, law.supply):
             rest = sympy.Add(*(whole.diff(s) * s for s in whole.atoms(State))) if self.linear else whole - given
             terms[u] = -(supply + rest)
-        self.terms = {state: masked(term) for state, term in terms.items() if term != 0}
+        self.terms = {state: self._outside_holes(term) for state, term in terms.items() if term != 0}
         self.source = [masked(part) for part in source]
-        self.strong = [masked(law.divergence(c) - terms[u]) for c, u in enumerate(law.unknown)]  # without `source`
+        self.strong = [self._outside_holes(law.divergence(c) - terms[u]) for c, u in enumerate(law.unknown)]
         self.stiffness = masked(law.stiffness, S.One)
         self.coefficients = {name: masked(value) for name, value in law.coefficients.items()}
         self.requirements = [(r, masked(r.positive, S.One)) for r in law.requirements]
@@ -66,6 +66,12 @@ class Form:
         self._slopes: dict[Condition, list[Expr]] = {}
         self.focus = focus_weight(self.dirichlet, geometry)
         self.norm = {pair: masked(self.focus * weight) for pair, weight in law.norm.items()}
+
+    def _outside_holes(self, formula: Expr) -> Expr:
+        """A linear formula becomes a sum of coefficients times the unknown, so that those are evaluated once."""
+        if not self.linear:
+            return self.box.masked(formula)
+        return sympy.Add(*(self.box.masked(formula.diff(state)) * state for state in formula.atoms(State)))
 
     def on_side(self, condition: Condition) -> Expr:
         """A boundary value as a function of the other axes, read just inside the domain."""

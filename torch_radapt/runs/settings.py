@@ -139,7 +139,7 @@ class Settings:
         form = problem.form
         costly: dict[str, float] = {}
         if problem.dimension > 1 and cls.read(stated).mesh.warp:
-            costly = {"batch_size": 4, "validation_cases": 12, "learning_rate": 0.01}
+            costly = {"batch_size": 4, "steps_per_epoch": 80, "validation_cases": 12, "learning_rate": 0.01}
             costly |= {"batch_size": 2, "steps_per_epoch": 30, "validation_cases": 4} if problem.dimension > 2 else {}
         elif problem.dimension > 1 and (problem.survey.coupled or form.law.shape or not form.linear):
             costly = {"batch_size": 8 if problem.dimension == 2 else 4, "validation_cases": 16}
@@ -183,7 +183,7 @@ class Settings:
         """With the levels filled in and checked against the problem."""
         blocks, training = max(problem.box.active.shape), self.training
         usual = ([2, 4, 8, 16, 32, 64, 128], [4, 8, 16, 32], [4, 6, 8])[problem.dimension - 1]
-        usual = [6, 12, 16, 24] if self.mesh.warp and problem.dimension == 2 else usual
+        usual = [8, 12, 16] if self.mesh.warp and problem.dimension == 2 else usual
         levels = training.levels or [n for n in usual if n >= 2 * blocks] or [2 * blocks, 3 * blocks]
         levels = sorted({require_count("training.levels", level, blocks) for level in levels})
         levels = levels[-1:] if training.schedule == "direct" else levels
