@@ -43,12 +43,13 @@ class Solution:
     tolerance_met: Tensor | None = None
     _factorization: Factorization | None = None
 
-    def __init__(self, space: Space, assembly: Assembly | None = None) -> None:
+    def __init__(self, space: Space, assembly: Assembly | None = None, start: Tensor | None = None) -> None:
+        """`start` are coefficients from which a nonlinear solve begins."""
         self.space, self.problem, self.degree = space, space.problem, space.degree
         # A gradient in the mesh is the mark of an optimization, whose many steps repay compiling.
         moving = torch.is_grad_enabled() and any(points.requires_grad for points in space.breakpoints)
         self.assembly, self.tracked = assembly or ASSEMBLIES[moving], torch.is_grad_enabled()
-        self.coefficients, self._factorization, self.failed = solve_system(self.system)
+        self.coefficients, self._factorization, self.failed = solve_system(self.system, start)
 
     @classmethod
     def known(cls, space: Space, coefficients: Tensor, assembly: Assembly, met: Tensor | None = None) -> "Solution":

@@ -91,9 +91,13 @@ def optimize_mesh(
         return Mesh(mesh_of(problem, logits, min_size), bend=bend).space(cases, degree, continuity)
 
     def log_loss(logits: Logits) -> Tensor:
-        return squared_measure(Solution(space(logits, rough)), loss).clamp_min(1e-300).log()
+        solution = Solution(space(logits, rough), start=starts.get(level))
+        if torch.is_grad_enabled() and not problem.form.linear:  # in a descent, the next mesh is much like this one
+            starts[level] = solution.coefficients.detach() if solution.failed is None else None
+        return squared_measure(solution, loss).clamp_min(1e-300).log()
 
     best: Logits = []
+    starts: dict[int, Tensor | None] = {}
     found: dict[int, OptimizedSolution] = {}
     for level in ladder:
         counts = [block_counts(lines, level) for lines in problem.box.lines] + ([[slides.size]] if slides else [])
@@ -105,7 +109,7 @@ def optimize_mesh(
                 start = _choose(log_loss(carried) < log_loss(start), carried, start)
         best = _descend(log_loss, start, steps, learning_rate, gradient_tolerance, relative_tolerance)
         try:
-            found[level] = OptimizedSolution(space(best, cases))
+            found[level] = OptimizedSolution(space(best, cases), start=starts.get(level))
         except SolveError:
             if level == elements:  # a coarser level may be too coarse to have a solution
                 raise
