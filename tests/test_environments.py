@@ -105,13 +105,18 @@ def test_running_out_of_memory_is_one_line(failure, monkeypatch, capsys):
 
 
 def test_a_problem_without_parameters_is_solved_on_the_device_asked_for(monkeypatch):
-    def record(problem, at, **_):
-        raise ra.InputError(f"on {ra.problems.Cases.of(problem, at).table.device}")
+    """No tensor of the case names a device, so the cases themselves must reach the solver."""
+    devices, of = [], ra.problems.Cases.of
+
+    def recorded(problem, at, device=None):
+        devices.extend([] if isinstance(at, ra.problems.Cases) else [device])
+        return of(problem, at, device)
 
     Path("mine.yaml").write_text(yaml.safe_dump({"domain": LINE, "source": 1}))
-    monkeypatch.setattr(adapt, "solve", record)
-    monkeypatch.setattr("torch_radapt.commands.shell._fail", lambda message, _: str(message))
-    assert adapt.main(["mine.yaml", "--uniform", "--device", "meta"]) == "on meta"
+    monkeypatch.setattr(ra.problems.Cases, "of", recorded)
+    for more in (["--uniform"], ["--steps", "1"]):
+        assert adapt.main(["mine.yaml", "--device", "cpu", "--elements", "2", *more]) == 0
+    assert devices == [torch.device("cpu")] * 2
 
 
 def test_fit_says_when_the_uniform_mesh_is_as_good(capsys):

@@ -86,7 +86,7 @@ def test_algorithm_1_reaches_the_papers_error():
 
 @pytest.mark.parametrize(
     "option, solves",
-    [({"gradient_tolerance": 1e9}, 1), ({"relative_tolerance": 1e9}, 2), ({"learning_rate": 3.0}, 12)],
+    [({"gradient_tolerance": 1e9}, 1), ({"relative_tolerance": 1e9}, 2), ({"learning_rate": 8.0}, 12)],
     ids=["gradient", "change", "steps"],
 )
 def test_algorithm_1_stops_and_keeps_its_best_iterate(option, solves, monkeypatch):
@@ -95,7 +95,7 @@ def test_algorithm_1_stops_and_keeps_its_best_iterate(option, solves, monkeypatc
     solution = ra.optimize_mesh(ra.Problem(domain=SQUARE, exact="x**9 * y"), degree=2, elements=4, steps=12, **option)
     assert len(seen) == solves and solution.estimator.item() ** 2 == pytest.approx(min(seen).item(), rel=1e-4)
     assert solves == 1 or min(seen) < seen[0]
-    assert solves < 12 or min(seen) < min(seen[0] / 2, 0.999 * seen[-1])
+    assert solves < 12 or min(seen) < min(seen[0] / 2, 0.99 * seen[-1])
 
 
 @pytest.mark.parametrize("uniform", [True, False])

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from ..errors import InputError
+from ..errors import InputError, require_count
 from ..problems import Problem
 
 CGROUP, OWN_CGROUP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -36,8 +36,10 @@ def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: in
 
 
 def cases_at_a_time(problem: Problem, elements: int, degree: int, most: int = 32) -> int:
-    """A batch size that keeps a solve's memory modest."""
+    """A batch size that keeps a solve's memory modest. Refuses a count that even one case cannot have."""
+    elements = require_count("elements", elements, max(problem.box.active.shape))
     sizes = [elements + degree + len(cuts) * problem.survey.lean for cuts, _ in problem.survey.cuts]
+    require_memory(problem, [elements + degree] * problem.dimension, degree, 1)
     return int(min(max(CHUNK / memory_needed(problem, sizes, degree, 1), 1), most))
 
 

@@ -13,13 +13,13 @@ from .mesh import as_tensor
 from .space import Space
 
 # The tolerated misfit of the survey's moments, and the most points on an axis in 2D and 3D.
-STRICT, TRAINING = (1e-3, (900, 130)), (0.15, (200, 60))
+STRICT, ROUGH = (1e-3, (900, 130)), (0.15, (200, 60))
 ON_A_WARPED_SIDE = (20, 10)  # points along an element
 
 
 def resolving_grid(space: Space, survey: Survey, extra: int = 0) -> Grid:
-    """The survey's panels do not line up with warped elements. In training, on a whole grid, they cost too much."""
-    if space.warp or (space.cases.training and survey.coupled and survey is space.cases.survey):
+    """The survey's panels do not line up with warped elements. Where it may be rough, they cost too much."""
+    if space.warp or (space.cases.rough and survey.coupled and survey is space.cases.survey):
         grid, resolved = _verified_grid(space, survey, extra)
         if resolved or space.warp:
             return grid
@@ -33,7 +33,7 @@ def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> R
         return Rule.gauss(knots, space.degree + 1)
     points = max(survey.points, space.degree + 5)
     if survey.lean:
-        coarse = space.dimension == 2 and knots.elements < 24 and not space.cases.training
+        coarse = space.dimension == 2 and knots.elements < 24 and not space.cases.rough
         points = max(space.degree + 2 + coarse, 8 if any(survey.singular[axis].values()) else 4)
     shared = as_tensor(tuple(cuts.tolist()), space.device).expand(space.batch, -1)
     if len(cuts):  # an element that is no larger than the panels it meets needs no cut
@@ -68,8 +68,8 @@ def plain_grid(space: Space, survey: Survey, points: int) -> Grid:
 def _verified_grid(space: Space, survey: Survey, extra: int) -> tuple[Grid, bool]:
     """Points are added until the survey's integrals come out. Returns whether they did, too."""
     cases = space.cases
-    tolerance, most = TRAINING if cases.training else STRICT
-    points = space.degree + 2 + extra + (space.dimension == 2 and not cases.training)
+    tolerance, most = ROUGH if cases.rough else STRICT
+    points = space.degree + 2 + extra + (space.dimension == 2 and not cases.rough)
     grid = plain_grid(space, survey, points)
     if not survey.formulas:
         return grid, True

@@ -88,8 +88,9 @@ class Solution:
 
     def _in_parts(self, measure: Callable[["Solution"], Tensor]) -> Tensor:
         """A long batch is measured a few cases at a time."""
-        size = cases_at_a_time(self.problem, self.elements, self.degree, AT_A_TIME)
-        if len(self) <= size or self._factorization:
+        if self._factorization or len(self) == 1:
+            return measure(self)
+        if len(self) <= (size := cases_at_a_time(self.problem, self.elements, self.degree, AT_A_TIME)):
             return measure(self)
         return torch.cat([measure(self[first : first + size]) for first in range(0, len(self), size)])
 

@@ -20,6 +20,8 @@ POLLUTED = ROUGH = 0.2  # relative errors
 
 
 class Loss(Protocol):
+    forgiving: bool  # of rough quadrature. η is mostly the data's own integral, whose error a mesh would learn to use
+
     def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
         """The squared measure, [batch]."""
 
@@ -30,11 +32,12 @@ class Loss(Protocol):
         """That average as a number above 0, whose relative fall early stopping watches."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Residual:
     """The paper's: η² / 2 (η²_uniform + ε)."""
 
     weighted: bool
+    forgiving: bool = False
 
     def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
         space, squares = solution.space, solution.system.squared_indicators(solution.coefficients, self.weighted)
@@ -53,6 +56,8 @@ class Residual:
 
 class Enriched:
     """The log of the relative distance to a richer solution, with the oscillation of the data that both miss."""
+
+    forgiving = True
 
     def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
         space, coefficients = solution.space, solution.coefficients

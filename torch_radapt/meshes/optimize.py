@@ -15,7 +15,7 @@ from ..galerkin.mesh import block_counts, check_degree, element_counts
 from ..problems import Cases, Problem
 from ..problems.cases import At
 from .density import Mesh
-from .losses import LossName, squared_measure
+from .losses import LOSSES, LossName, squared_measure
 from .sizes import breakpoints_from, least_share, softmax_shares
 from .slides import Slides
 
@@ -84,14 +84,14 @@ def optimize_mesh(
         levels = [n for k in range(1, elements.bit_length()) if (n := -(-elements // 2**k)) >= max(4, 2 * fewest)]
     ladder = sorted({elements, *(require_count("levels", level, fewest, elements) for level in levels)})
 
-    slides, rough = Slides(problem) if warp else None, cases.for_training(warp)
+    slides, trials = Slides(problem) if warp else None, cases.for_training(warp, warp and LOSSES[loss].forgiving)
 
     def space(logits: Logits, cases: Cases) -> Space:
         bend = slides.bend(SLIDE_PACE * logits[-1][0]) if slides else None
         return Mesh(mesh_of(problem, logits, min_size), bend=bend).space(cases, degree, continuity)
 
     def log_loss(logits: Logits) -> Tensor:
-        solution = Solution(space(logits, rough), start=starts.get(level))
+        solution = Solution(space(logits, trials), start=starts.get(level))
         if torch.is_grad_enabled() and not problem.form.linear:  # in a descent, the next mesh is much like this one
             starts[level] = solution.coefficients.detach() if solution.failed is None else None
         return squared_measure(solution, loss).clamp_min(1e-300).log()

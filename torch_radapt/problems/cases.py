@@ -23,7 +23,8 @@ class Cases:
     table: Tensor  # [batch, parameters]; the paper's ν
     survey: Survey
     indefinite: bool
-    training: bool = False  # quadrature may then be rough, and a warp backs off without a warning
+    training: bool = False  # a failed solve is then no error, and a warp backs off without a warning
+    rough: bool = False  # whether quadrature may be good to a digit or two only
     known_moments: Tensor | None = None
 
     @classmethod
@@ -57,10 +58,10 @@ class Cases:
             warn(caution)
         return cls(problem, table, survey, any(negative))
 
-    def for_training(self, warp: bool) -> "Cases":
+    def for_training(self, warp: bool, rough: bool) -> "Cases":
         """For many solves whose only use is to find a mesh."""
-        rough = replace(self, survey=self.survey.thinned(), training=True)
-        return replace(rough, known_moments=rough.moments) if warp or rough.survey.coupled else rough
+        cases = replace(self, survey=self.survey.thinned() if rough else self.survey, training=True, rough=rough)
+        return replace(cases, known_moments=cases.moments) if warp or (rough and cases.survey.coupled) else cases
 
     def __len__(self) -> int:
         return len(self.table)

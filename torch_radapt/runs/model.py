@@ -74,7 +74,7 @@ class Model(nn.Module):
                 lambda count: self.solve_cases(cases, count, uniform), cases, self.degree, tolerance
             )
         else:
-            size = cases_at_a_time(self.problem, require_count("elements", elements, 1), self.degree, AT_A_TIME)
+            size = cases_at_a_time(self.problem, elements, self.degree, AT_A_TIME)
             if len(cases) <= size:
                 solution = self.solve_cases(cases, elements, uniform)
             else:

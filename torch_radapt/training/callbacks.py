@@ -46,7 +46,9 @@ class MeshPicture(lightning.Callback):
         if due and trainer.is_global_zero and module.model.history and isinstance(trainer.logger, TensorBoardLogger):
             model = module.model
             case = Cases.from_table(model.problem, model.problem.splits()[1][:1].to(model.device))
-            figure = mesh_figure(model.solve_cases(case.for_training(False), min(model.history[-1]["level"], 32)))
+            figure = mesh_figure(
+                model.solve_cases(case.for_training(False, False), min(model.history[-1]["level"], 32))
+            )
             trainer.logger.experiment.add_figure("mesh", figure, trainer.global_step, close=False)
 
 

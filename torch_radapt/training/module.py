@@ -49,14 +49,15 @@ class MeshLearner(lightning.LightningModule):
     def _chosen(self, batch: Batch, rows: Tensor) -> Cases:
         """A split is checked and surveyed once, unless its cases need so many different panels that it costs."""
         known, warp = self._cases.get(batch.split), self.model.settings.mesh.warp
+        rough = LOSSES[self.options.loss].forgiving
         if known is None or known.table.device != batch.table.device or not known.table.equal(batch.table):
             with torch.inference_mode(False):
-                known = Cases.from_table(self.model.problem, batch.table.clone()).for_training(warp)
+                known = Cases.from_table(self.model.problem, batch.table.clone()).for_training(warp, rough)
             self._cases[batch.split] = known
             self._uniform = {key: value for key, value in self._uniform.items() if key[0] != batch.split}
         added = max(len(new) - len(old) for new, old in zip(known.survey.edges, known.problem.survey.edges))
         if added > MOST_SHARED_CUTS and not warp:
-            return Cases.from_table(known.problem, batch.table[rows]).for_training(warp)
+            return Cases.from_table(known.problem, batch.table[rows]).for_training(warp, rough)
         return known[rows]
 
     @torch.no_grad()
