@@ -17,7 +17,7 @@ from torch_radapt.output.sampling import Case
 ELEMENTS, FRAMES = 16, 24
 # Darker beyond 0 and lighter beyond 1, so that overshoots show.
 COLOURS = LinearSegmentedColormap.from_list(
-    "plume", [(0, "#03060f"), (0.125, "#14315c"), (0.5, "#9c4a7e"), (0.875, "#ee8a3c"), (1, "#ffe3a3")]
+    "plume", [(0, "#03060f"), (0.125, "#14315c"), (0.5, "#9c4a7e"), (0.875, "#ee8a3c"), (1, "#ffe3a3")], N=1001
 )
 
 

@@ -85,7 +85,7 @@ def accuracy(flags):
     """N = 32 and 64 take a third of the cases, and the library's own error."""
     model_of(flags, "arctan", warp=False)
     rows = []
-    for family in flags.families:
+    for family in (family for family in flags.families if family in FRONTS):
         model = model_of(flags, family)
         cases, errors, ratios = test_cases(model, flags.cases), [], []
         for at in cases:
@@ -113,7 +113,7 @@ def accuracy(flags):
 
 def beside_knots(flags):
     rows = []
-    for family in PAPERS:
+    for family in (family for family in PAPERS if family in flags.families):
         models = [model_of(flags, family, warp, tested=1) for warp in (False, True)]
         cases = test_cases(models[0], flags.cases)
         ratios = [[error_of(models[0], at, n) / error_of(models[1], at, n) for at in cases] for n in (4, 8, 16, 32)]
@@ -125,6 +125,8 @@ def beside_knots(flags):
 def three_axes(flags):
     rows = []
     for family, warp in (("oblique_plane", True), ("carried_gaussian", True), ("oblique_plane", False)):
+        if family not in flags.families:
+            continue
         model = model_of(flags, family, warp, tested=1)
         cases = test_cases(model, flags.cases // 2)
         errors = np.array([[error_of(model, at, 8, uniform) for uniform in (False, True)] for at in cases])
@@ -186,9 +188,10 @@ def against_scipy(flags):
 
 def main():
     parts = {part.__name__: part for part in (accuracy, beside_knots, three_axes, against_scipy)}
+    families = [*FRONTS, *PAPERS, "oblique_plane", "carried_gaussian"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    parser.add_argument("--families", nargs="+", choices=FRONTS, default=FRONTS, help="for accuracy")
+    parser.add_argument("--families", nargs="+", choices=families, default=families)
     parser.add_argument("--cases", type=int, default=12)
     parser.add_argument("--runs", type=Path, default=Path("runs/robustness"), help="shared with robustness.py")
     flags = parser.parse_args()

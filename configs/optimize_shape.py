@@ -18,7 +18,7 @@ problem = ra.Problem(
         "phi_max": {"dirichlet": [0, None]},
         "s_max": {"traction": ["cos(phi)", "2*sin(phi)"]},
     },
-    outputs={"power": {"integral": "von_mises^8", "over": "s_min"}, "length": {"integral": 1, "over": "s_min"}},
+    outputs={"power": {"integral": "von_mises^32", "over": "s_min"}, "length": {"integral": 1, "over": "s_min"}},
 )
 logarithm = torch.zeros((), dtype=torch.float64, requires_grad=True)
 optimizer = torch.optim.LBFGS([logarithm], max_iter=8, line_search_fn="strong_wolfe")
@@ -28,7 +28,7 @@ def peak():
     """A smooth stand-in for the largest stress on the hole."""
     optimizer.zero_grad()
     outputs = ra.solve(problem, {"ratio": logarithm.exp()}, elements=(14, 8)).outputs
-    value = (outputs["power"] / outputs["length"]).sum() ** (1 / 8)
+    value = (outputs["power"] / outputs["length"]).sum() ** (1 / 32)
     value.backward()
     return value
 

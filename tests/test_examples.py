@@ -81,7 +81,7 @@ def test_the_examples_on_a_page_run(page, monkeypatch):
         for command, arguments in re.findall(r"^python -m torch_radapt\.(\w+) (.*)", text, re.MULTILINE):
             assert COMMANDS[command].main(shlex.split(arguments, comments=True)) == 0, arguments
             ran += 1
-    assert ran == len(re.findall(r"^\W*python -m torch_radapt\.[^`]*$", content, re.MULTILINE)), "a command was not run"
+    assert ran == len(re.findall(r"^\W*python -m torch_radapt\.[^`\n]*$", content, re.MULTILINE)), "a command was not run"
 
 
 def test_the_reference_names_every_key_flag_function_and_argument(capsys):
@@ -113,9 +113,9 @@ def test_the_reference_names_every_key_flag_function_and_argument(capsys):
 @pytest.mark.parametrize("entry", PUBLISHED[:-1], ids=lambda entry: entry["title"][:12])
 def test_published_values(entry):
     """With less optimization than the benchmark has, and without its costly last entry."""
-    problem, options = ra.Problem(**entry["problem"]), {"elements": min(entry["elements"], 16), "loss": "enriched"}
+    problem, options = ra.Problem(**entry["problem"]), {"elements": entry["elements"], "levels": [8], "loss": "enriched"}
     solution = (
-        ra.optimize_mesh(problem, **options, steps=20, learning_rate=0.3)
+        ra.optimize_mesh(problem, **options, steps=15, learning_rate=0.3)
         if "adapt" in entry
         else ra.solve(problem, elements=16)
     )
