@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, short
+from helpers import DATA, ROOT, short
 
 import torch_radapt as ra
 from torch_radapt import adapt, fit, predict, report
@@ -21,7 +21,7 @@ from torch_radapt.problems.problem import KEYS, RESULTS, read_config
 from torch_radapt.runs import settings
 
 COMMANDS = {"fit": fit, "predict": predict, "adapt": adapt, "report": report}
-PUBLISHED = read_yaml(ROOT / "benchmarks" / "data" / "published.yaml")["benchmarks"]
+PUBLISHED = read_yaml(DATA / "published.yaml")["benchmarks"]
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -81,7 +81,9 @@ def test_the_examples_on_a_page_run(page, monkeypatch):
         for command, arguments in re.findall(r"^python -m torch_radapt\.(\w+) (.*)", text, re.MULTILINE):
             assert COMMANDS[command].main(shlex.split(arguments, comments=True)) == 0, arguments
             ran += 1
-    assert ran == len(re.findall(r"^\W*python -m torch_radapt\.[^`\n]*$", content, re.MULTILINE)), "a command was not run"
+    assert ran == len(re.findall(r"^\W*python -m torch_radapt\.[^`\n]*$", content, re.MULTILINE)), (
+        "a command was not run"
+    )
 
 
 def test_the_reference_names_every_key_flag_function_and_argument(capsys):
@@ -110,12 +112,14 @@ def test_the_reference_names_every_key_flag_function_and_argument(capsys):
         assert [word for word in words if not re.search(rf"(?<![\w-]){word}\b", quoted)] == [], page
 
 
-@pytest.mark.parametrize("entry", PUBLISHED[:-1], ids=lambda entry: entry["title"][:12])
+@pytest.mark.parametrize("entry", PUBLISHED, ids=lambda entry: entry["title"][:12])
 def test_published_values(entry):
-    """With less optimization than the benchmark has, and without its costly last entry."""
-    problem, options = ra.Problem(**entry["problem"]), {"elements": entry["elements"], "levels": [8], "loss": "enriched"}
+    problem, options = (
+        ra.Problem(**entry["problem"]),
+        {"elements": entry["elements"], "levels": [8], "loss": "enriched"},
+    )
     solution = (
-        ra.optimize_mesh(problem, **options, steps=15, learning_rate=0.3)
+        ra.optimize_mesh(problem, **options, steps=22, learning_rate=0.3)
         if "adapt" in entry
         else ra.solve(problem, elements=16)
     )

@@ -217,14 +217,14 @@ class Solution:
 
         Give [points] or [batch, points] for each axis of the domain; or, by name, physical coordinates.
         """
-        law = self.problem.form.law
-        return self._at(law.unknown, coordinates, named).view(len(self), -1, *law.shape)
+        values = self._at(self.problem.form.law.unknown, coordinates, named)
+        return values if self.problem.form.law.shape else values[..., 0]
 
     def gradient(self, *coordinates: Any, **named: Any) -> Tensor:
         """∇u_h in physical space at such points, shaped as the values and then by the space coordinates."""
         law = self.problem.form.law
         states = [State.of(u.component, direction) for u in law.unknown for direction in range(law.spatial)]
-        return self._at(states, coordinates, named).view(len(self), -1, *law.shape, law.spatial)
+        return self._at(states, coordinates, named).unflatten(-1, (*law.shape, law.spatial))
 
     def field(self, formula: Any, /, *coordinates: Any, **named: Any) -> Tensor:
         """A formula in the unknown, its derivatives and the problem's names at such points, [batch, points]."""

@@ -1,4 +1,4 @@
-# Public benchmarks. `published` is the value in the source; `adapt` are the arguments of optimize_mesh, if it is used.
+# Public benchmarks. `published` is the value in the source; with `adapt` the mesh is optimized.
 benchmarks:
 - title: NAFEMS T4, a plate with convection
   quantity: temperature at E, °C
@@ -12,7 +12,7 @@ benchmarks:
       default: {robin: {coefficient: 750, ambient: 0}}
     outputs: {value: {at: {x: 0.6, y: 0.2}}}
   elements: 16
-  adapt: {}
+  adapt: true
 - title: NAFEMS T3, a wall heated periodically
   quantity: temperature at 0.08 m and 32 s, °C
   published: 36.6
@@ -37,7 +37,7 @@ benchmarks:
       r_max: {pressure: -10}
     outputs: {value: {value: syy, at: {x: 2, y: 0}}}
   elements: 16
-  adapt: {}
+  adapt: true
 - title: Cook's membrane
   quantity: deflection of the free edge's middle
   published: 23.96
@@ -48,7 +48,7 @@ benchmarks:
     boundary: {a_min: {dirichlet: [0, 0]}, a_max: {traction: [0, 0.0625]}}
     outputs: {value: {value: uy, at: {x: 48, y: 52}}}
   elements: 12
-  adapt: {}
+  adapt: true
 - title: Motz's problem
   quantity: u(0.1, 0), from the published series
   published: 129.6826
@@ -60,7 +60,7 @@ benchmarks:
       default: {neumann: 0}
     outputs: {value: {at: {x: 0.1, y: 0}}}
   elements: 24
-  adapt: {}
+  adapt: true
 - title: Mitchell's problem 4, a peak
   quantity: u at the peak
   published: 1
@@ -69,7 +69,7 @@ benchmarks:
     exact: exp(-1000*((x - 0.5)^2 + (y - 0.5)^2))
     outputs: {value: {at: {x: 0.5, y: 0.5}}}
   elements: 24
-  adapt: {}
+  adapt: true
 - title: Bratu's problem on a square, λ = 6
   quantity: u at the centre, by NGSolve at order 7
   published: 0.7971091
@@ -78,16 +78,3 @@ benchmarks:
     source: 6*exp(u)
     outputs: {value: {at: {x: 0.5, y: 0.5}}}
   elements: 24
-- title: Burgers' equation (Basdevant et al., 1986)
-  quantity: the steepest slope
-  published: -152.00516
-  problem:
-    let: {end: 1.6037/pi}
-    domain: {x: [-1, 1]}
-    time: {t: [0, end]}
-    diffusion: 0.01/pi
-    advection: [u]
-    initial: -sin(pi*x)
-    outputs: {value: {value: du_dx, at: {x: 0, t: end}}}
-  elements: 32
-  adapt: {warp: true}
