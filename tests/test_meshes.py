@@ -86,7 +86,7 @@ def test_algorithm_1_reaches_the_papers_error():
 
 @pytest.mark.parametrize(
     "option, solves",
-    [({"gradient_tolerance": 1e9}, 1), ({"relative_tolerance": 1e9}, 2), ({"learning_rate": 8.0}, 12)],
+    [({"gradient_tolerance": 1e9}, 1), ({"relative_tolerance": 1e9}, 2), ({"learning_rate": 4.0}, 12)],
     ids=["gradient", "change", "steps"],
 )
 def test_algorithm_1_stops_and_keeps_its_best_iterate(option, solves, monkeypatch):

@@ -202,7 +202,8 @@ def test_a_quenched_slab_against_its_fourier_series():
     series = [20 + modes @ np.sin(n * np.pi / 2), modes @ (0.1 / (n * np.pi)), -45 * modes @ (n * np.pi / 0.05)]
     solution = ra.optimize_mesh(problem, elements=16, levels=[], loss="enriched", steps=40)
     np.testing.assert_allclose(torch.cat(list(solution.outputs.values())), series, rtol=3e-3)
-    assert solution.estimated_error < 0.1
+    with pytest.warns(ra.AccuracyWarning, match="cannot be trusted"):  # the gradient is singular at the first instant
+        assert solution.estimated_error < ra.solve(problem, elements=16).estimated_error / 1.5
 
 
 def test_fishers_front_against_the_method_of_lines():
