@@ -6,11 +6,13 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torch_radapt as ra
+from torch_radapt.galerkin.assembly import PATIENT
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+PATIENT.patience = 0  # or the digits would depend on which tests have run before
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"

@@ -2,6 +2,7 @@ import ast
 
 from helpers import ROOT
 
+BASE = ["constants", "errors", "replay"]
 ORDER = ["splines", "linalg", "problems", "galerkin", "meshes", "runs", "output", "training", "commands"]
 # Methods that only hand their object to `output`, and import it when they are called.
 SHORTCUTS = {"galerkin/solution.py", "runs/model.py"}
@@ -26,4 +27,4 @@ def test_a_package_imports_only_from_those_before_it():
             shortcut = path.relative_to(ROOT / "torch_radapt").as_posix() in SHORTCUTS
             for parts, on_top in imports(path):
                 if parts[0] == "torch_radapt" and not (shortcut and parts[1:2] == ["output"] and not on_top):
-                    assert parts[1:2] and parts[1] in ["constants", "errors", *ORDER[: rank + 1]], (path, parts)
+                    assert parts[1:2] and parts[1] in [*BASE, *ORDER[: rank + 1]], (path, parts)

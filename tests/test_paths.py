@@ -11,7 +11,7 @@ import torch_radapt as ra
 from torch_radapt.galerkin import Assembly, Solution, Space
 from torch_radapt.galerkin.compiled.system import CompiledSystem
 from torch_radapt.linalg import Diagonalized, StencilFactorization, stencil
-from torch_radapt.linalg.blocks import BlockFactorization
+from torch_radapt.linalg.blocks import on_a_gpu
 from torch_radapt.meshes import SpatialDensity
 from torch_radapt.meshes.losses import squared_measure
 from torch_radapt.problems import Cases
@@ -102,7 +102,7 @@ def test_fast_paths_equal_the_general_one(name):
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("smallest, expected", [(1e-2, Diagonalized), (1e-11, StencilFactorization)])
 def test_diagonalization_gives_way_on_strongly_graded_meshes(smallest, expected, compiled):
-    cases = Cases.of(built_in("arctan"), {"t": 5, "s1": 0.3, "s2": 0.6})
+    cases = Cases.of(built_in("arctan"), {"t": [5, 9], "s1": 0.3, "s2": 0.6})
     points = torch.cat([torch.zeros(1), smallest ** torch.linspace(1, 0, 16)]).double()
     mesh = [(1 - points.flip(0)).requires_grad_()] * 2
     fast, general = (Solution(Space(cases, mesh, 3), a) for a in (Assembly(compiled=compiled), Assembly(general=True)))
@@ -179,7 +179,7 @@ def test_the_gpu_path(name, device, monkeypatch):
     )
     expected = measured(Cases.of(problem, at), mesh, Assembly(general=True))
     error, network = expected[0].estimated_error if name == "variable" else None, SpatialDensity(problem).to(device)
-    monkeypatch.setattr(stencil, "factorize", lambda pattern, values, _: BlockFactorization(pattern, values))
+    monkeypatch.setattr(stencil, "factorize", lambda pattern, values, _: on_a_gpu(pattern, values))
     for module in (m for n, m in list(sys.modules.items()) if n.startswith("torch_radapt")):
         for cached in (f for f in vars(module).values() if hasattr(f, "cache_clear")):
             cached.cache_clear()

@@ -1,14 +1,15 @@
 """Learned B-spline meshes for solving one PDE many times."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import AccuracyWarning, InputError, SolveError
-from .galerkin import Solution, solve
-from .meshes import optimize_mesh
-from .problems import Problem
-from .runs import Model, load
 
 if TYPE_CHECKING:
+    from .galerkin import Solution, solve
+    from .meshes import optimize_mesh
+    from .problems import Problem
+    from .runs import Model, load
     from .training import CaseData, MeshLearner, train
 
 __all__ = [
@@ -26,11 +27,25 @@ __all__ = [
     "train",
 ]
 
+# Torch and Lightning take seconds to import, so each package waits until it is used.
+_PACKAGES = {
+    "splines": (),
+    "linalg": (),
+    "problems": ("Problem",),
+    "galerkin": ("Solution", "solve"),
+    "meshes": ("optimize_mesh",),
+    "runs": ("Model", "load"),
+    "training": ("CaseData", "MeshLearner", "train"),
+}
+
 
 def __getattr__(name: str) -> Any:
-    # Lightning takes seconds to import, and solving does not need it.
-    if name in ("CaseData", "MeshLearner", "train"):
-        from . import training
-
-        return getattr(training, name)
+    for package, names in _PACKAGES.items():
+        if name == package or name in names:
+            module = importlib.import_module(f".{package}", __name__)
+            return module if name == package else getattr(module, name)
     raise AttributeError(f"module 'torch_radapt' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from .commands import results
-from .commands.shell import Arguments, assignments, guarded, new_parser, parse
+from .commands.shell import Arguments, add_case_flags, guarded, new_parser, parse
 from .galerkin import Solution, solve
 from .meshes import optimize_mesh
 from .problems import Problem
@@ -19,13 +19,13 @@ def _adapt(arguments: Arguments) -> None:
     parser.add_function_arguments(optimize_mesh, skip={"problem", "at", "degree", "elements", "continuity", "warp"})
     parser.add_argument("--warp", action="store_true", help="Let the mesh bend; so does mesh.warp in the config.")
     parser.add_argument("--sides", metavar="FILE", help="Only draw the domain, with its sides named.")
-    results.add_flags(parser)
+    add_case_flags(parser)
     flags = parse(parser, arguments)
     config = folder.without_version(read_config(flags.problem), flags.problem)
     if flags.sides:
         from .output.sides import sides_figure  # Matplotlib takes a second to import
 
-        return sides_figure(config["problem"], assignments(flags.at)).savefig(flags.sides, dpi=110)
+        return sides_figure(config["problem"], results.assignments(flags.at)).savefig(flags.sides, dpi=110)
     problem = Problem.load(config["problem"])
     settings = Settings.read(config, {} if flags.degree is None else {"degree": flags.degree})
     names = ("levels", "loss", "steps", "learning_rate", "gradient_tolerance", "relative_tolerance", "min_size")

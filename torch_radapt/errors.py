@@ -17,7 +17,16 @@ class AccuracyWarning(UserWarning):
     """A result is returned, but may be less accurate than it looks."""
 
 
+_given = 0
+
+
+def warnings_given() -> int:
+    return _given
+
+
 def warn(message: str) -> None:
+    global _given
+    _given += 1
     warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 

@@ -1,11 +1,7 @@
 """Solve new cases on the meshes that a trained run predicts."""
 
-import sys
-
-from .commands import results
-from .commands.shell import Arguments, assignments, guarded, new_parser, parse
+from .commands.shell import Arguments, add_case_flags, guarded, new_parser, parse, run
 from .errors import InputError
-from .runs import load
 
 
 def _predict(arguments: Arguments) -> None:
@@ -15,16 +11,20 @@ def _predict(arguments: Arguments) -> None:
     parser.add_argument("--correct", action="store_true", help="Improve each mesh by L-BFGS-B.")
     parser.add_argument("--problem", metavar="MODULE:NAME", help="Import the problem, if it is Python code.")
     parser.add_argument("--show", action="store_true", help="Open a figure with a slider for each parameter.")
-    results.add_flags(parser)
+    add_case_flags(parser)
     flags = parse(parser, arguments)
     if flags.elements and flags.tolerance is not None:
         raise InputError("give either --elements or --tolerance")
+
+    from .commands import results  # slow, so after the flags
+    from .runs import load
+
     model = load(flags.run, flags.problem).to(results.device_of(flags))
     counts = flags.elements or [model.levels[-1] if flags.tolerance is None else None]
     if flags.show:
         if flags.tolerance is not None or flags.table or flags.uniform or flags.correct:
             raise InputError("--show goes with --elements and --at only: leave out the other flags")
-        model.explore(counts[0], assignments(flags.at))
+        model.explore(counts[0], results.assignments(flags.at))
         return
     options = {"tolerance": flags.tolerance, "uniform": flags.uniform, "correct": flags.correct}
     results.solve_and_report(flags, model.problem, model.degree, counts, lambda at, n: model.solve(at, n, **options))
@@ -35,4 +35,4 @@ def main(arguments: Arguments = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run(main)

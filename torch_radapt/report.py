@@ -7,7 +7,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .commands.shell import Arguments, assignments, guarded, new_parser, parse
+from .commands.results import assignments
+from .commands.shell import Arguments, guarded, new_parser, parse
 from .output import curves, fields
 from .output.sampling import Case
 from .output.tables import Pool, pool_runs

@@ -5,12 +5,11 @@ import json
 import math
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from jsonargparse import ArgumentParser
 from tqdm import tqdm
 
 from ..errors import InputError, require_known, warn
@@ -18,28 +17,26 @@ from ..galerkin import Solution
 from ..galerkin.memory import cases_at_a_time
 from ..output.sampling import Case
 from ..problems import Cases, Problem
+from ..problems.formulas import constant_value
 from ..problems.problem import RESULTS
 from ..problems.table import NUMBER, Table, read_table
 from ..runs.folder import atomically
-from .shell import assignments
 
 SUFFIXES = {"plot": (".png", ".pdf", ".svg", ".jpg", ".gif"), "vtk": (".vtu", ".vtk"), "spline": (".npz",), "csv": ()}
 Solver = Callable[[Cases, int | None], Solution]
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("--elements", type=int, nargs="+", metavar="N", help="Elements per direction.")
-    parser.add_argument("--at", nargs="+", metavar="NAME=VALUE", help="One case; with --table, its missing columns.")
-    parser.add_argument("--table", metavar="FILE", help="A CSV file with a column for each parameter.")
-    parser.add_argument("--uniform", action="store_true", help="Solve on the uniform mesh instead.")
-    parser.add_argument("--device", default="cpu", help="Where to solve, such as cuda.")
-    parser.add_argument("--json", action="store_true", help="Print one JSON object for each result.")
-    parser.add_argument("--csv", metavar="FILE", help="Write the results as CSV, after the table's other columns.")
-    parser.add_argument(
-        "--plot", metavar="FILE", help="Draw the solution and its mesh (.png, .pdf, .svg; in time, .gif)."
-    )
-    parser.add_argument("--vtk", metavar="FILE", help="Write the solution for ParaView (.vtu, .vtk).")
-    parser.add_argument("--spline", metavar="FILE", help="Write knots and coefficients for SciPy (.npz).")
+def assignments(words: Sequence[str] | None) -> dict[str, float]:
+    """`--at a=1 b=pi/2` as numbers."""
+    values: dict[str, float] = {}
+    for word in words or ():
+        name, _, value = word.partition("=")
+        if not value or name in values:
+            raise InputError(f"--at takes each parameter once, as name=value without spaces, not '{word[:40]}'")
+        if re.fullmatch(r"[-+\d]+,[-+\deE]+", value):
+            raise InputError(f"--at {word}: give one value, and write decimals with a point")
+        values[name] = constant_value(value, f"--at {name}")
+    return values
 
 
 def device_of(flags: Any) -> torch.device:

@@ -1,16 +1,16 @@
-"""Arguments in, and short messages and exit codes out."""
+"""Arguments in, and short messages and exit codes out. Imports no torch, so that `--help` is quick."""
 
+import gc
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from jsonargparse import ArgumentError, ArgumentParser
 
 from ..errors import InputError, SolveError, require_known
-from ..problems.formulas import constant_value
 
 Arguments = Sequence[str] | None
 
@@ -31,17 +31,19 @@ def parse(parser: ArgumentParser, arguments: Arguments, defaults: bool = True) -
         raise InputError(f"{' '.join(str(error).split())[:200]}; see --help") from None
 
 
-def assignments(words: Sequence[str] | None) -> dict[str, float]:
-    """`--at a=1 b=pi/2` as numbers."""
-    values: dict[str, float] = {}
-    for word in words or ():
-        name, _, value = word.partition("=")
-        if not value or name in values:
-            raise InputError(f"--at takes each parameter once, as name=value without spaces, not '{word[:40]}'")
-        if re.fullmatch(r"[-+\d]+,[-+\deE]+", value):
-            raise InputError(f"--at {word}: give one value, and write decimals with a point")
-        values[name] = constant_value(value, f"--at {name}")
-    return values
+def add_case_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("--elements", type=int, nargs="+", metavar="N", help="Elements per direction.")
+    parser.add_argument("--at", nargs="+", metavar="NAME=VALUE", help="One case; with --table, its missing columns.")
+    parser.add_argument("--table", metavar="FILE", help="A CSV file with a column for each parameter.")
+    parser.add_argument("--uniform", action="store_true", help="Solve on the uniform mesh instead.")
+    parser.add_argument("--device", default="cpu", help="Where to solve, such as cuda.")
+    parser.add_argument("--json", action="store_true", help="Print one JSON object for each result.")
+    parser.add_argument("--csv", metavar="FILE", help="Write the results as CSV, after the table's other columns.")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="Draw the solution and its mesh (.png, .pdf, .svg; in time, .gif)."
+    )
+    parser.add_argument("--vtk", metavar="FILE", help="Write the solution for ParaView (.vtu, .vtk).")
+    parser.add_argument("--spline", metavar="FILE", help="Write knots and coefficients for SciPy (.npz).")
 
 
 def guarded(command: Callable[[Arguments], None], arguments: Arguments) -> int:
@@ -73,6 +75,14 @@ def guarded(command: Callable[[Arguments], None], arguments: Arguments) -> int:
         except KeyboardInterrupt as error:
             return _fail(f"interrupted{'; ' * bool(error.args)}{error}", 130)
     return 0
+
+
+def run(main: Callable[[], int]) -> NoReturn:
+    """As the process's only work. The collector would spend a sixth of a short one on objects that imports made."""
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def _fail(message: object, code: int) -> int:

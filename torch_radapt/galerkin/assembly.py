@@ -11,21 +11,32 @@ from .system import GeneralSystem, System
 class Assembly(nn.Module):
     """Space to system. Uses what structure the problem has, unless `general` is set.
 
-    `compiled` allows the kernels of `galerkin.compiled`, which pay when many steps follow.
+    `compiled` allows the kernels of `galerkin.compiled`, which pay when many steps follow. Unless they are on disk
+    from an earlier run, the first `patience` systems do without them, and so do not wait for the compiler.
     """
 
-    def __init__(self, general: bool = False, compiled: bool = False) -> None:
+    def __init__(self, general: bool = False, compiled: bool = False, patience: int = 0) -> None:
         super().__init__()
-        self.general, self.compiled = general, compiled
+        self.general, self.compiled, self.patience = general, compiled, patience
 
     def forward(self, space: Space) -> System:
-        if self.compiled and _compilable(space):
+        if self.compiled and _compilable(space) and self._is_time_to_compile():
             from .compiled.system import CompiledSystem  # Numba takes a while to import
 
             return CompiledSystem(space)
         if not self.general and SeparableSystem.accepts(space):
             return SeparableSystem(space)
         return GeneralSystem(space)
+
+    def _is_time_to_compile(self) -> bool:
+        if self.patience:
+            from .compiled import bridge, line
+
+            self.patience = 0 if bridge.is_stored(line.bands_adjoint) else self.patience - 1
+        return not self.patience
+
+
+PLAIN, COMPILED, PATIENT = Assembly(), Assembly(compiled=True), Assembly(compiled=True, patience=2000)
 
 
 def _compilable(space: Space) -> bool:

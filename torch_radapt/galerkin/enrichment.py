@@ -151,7 +151,7 @@ def _with_features(points: Tensor, positions: np.ndarray, sizes: np.ndarray) -> 
     places = places.repeat(len(points), 1)
     index = torch.searchsorted(points.detach(), places)
     left, right = points.gather(1, index - 1), points.gather(1, index)
-    if not (needed := ((right - left) > limits).any(0)).any():
+    if not len(needed := ((right - left) > limits).any(0).nonzero()[:, 0]):
         return points
     gap = torch.minimum(limits / 40, (right - left) / 5)
-    return torch.cat([points, places.clamp(left + gap, right - gap)[:, needed]], 1).sort().values
+    return torch.cat([points, places.clamp(left + gap, right - gap).index_select(1, needed)], 1).sort().values

@@ -20,7 +20,7 @@ def apportion(shares: Tensor, elements: int) -> Tensor:
     index = torch.arange(1, blocks + 1, device=shares.device)
     spare = (shares.detach().cumsum(1) * elements + 1e-9).round().long() - index
     ends = spare.cummax(1).values.clamp(0, elements - blocks) + index
-    return ends.diff(prepend=torch.zeros_like(ends[:, :1]))
+    return torch.nn.functional.pad(ends, (1, 0)).diff()
 
 
 def block_counts(lines: Sequence[float], elements: int) -> list[int]:

@@ -24,6 +24,7 @@ DOMINATED = 40  # the ratio of advection or reaction to diffusion from which the
 class Newton:
     def __init__(self, system: GeneralSystem) -> None:
         self.system, self.space, self.form = system, system.space, system.form
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None  # an iterate, its viscosity and its residual
 
     @torch.no_grad()
     def solve(self, start: Tensor | None) -> tuple[Tensor, Factorization, Tensor]:
@@ -87,10 +88,9 @@ class Newton:
         self, current: Tensor, viscosity: Tensor, factorization: Factorization, moving: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The next iterate, and the relative corrections before and after it; the last is NaN if no step helps."""
-        added = self._viscous(viscosity)
 
         def correction(trial: Tensor) -> tuple[Tensor, Tensor]:
-            residual = self.system.residual(trial, added=added)
+            residual = self._residual(trial, viscosity)
             finite = residual.flatten(1).isfinite().all(1)
             step = factorization.solve(self._pick(finite, residual, 0.0))
             return step, torch.where(finite, step.flatten(1).norm(dim=1), torch.nan)
@@ -107,6 +107,12 @@ class Newton:
             if not after.isnan().any():
                 break
         return result, before / scale, after / scale
+
+    def _residual(self, trial: Tensor, viscosity: Tensor) -> Tensor:
+        """A step's last trial is mostly where the next step starts."""
+        if not (self._last and self._last[0].equal(trial) and self._last[1].equal(viscosity)):
+            self._last = trial, viscosity, self.system.residual(trial, added=self._viscous(viscosity))
+        return self._last[2]
 
     def _first(self) -> Tensor:
         """The guess; else the Dirichlet data spread smoothly; else the constant that balances best."""

@@ -12,9 +12,12 @@ from . import points
 from .estimator import across
 from .grid import Grid
 from .maps import times
+from .mesh import as_tensor
 from .rules import resolving_grid
 from .space import Space
 from .system import GeneralSystem, System
+
+WITHIN = (1e-3, 0.5, 1 - 1e-3)  # places along an element
 
 
 def output_values(system: System, coefficients: Tensor, outputs: tuple[Output, ...] | None = None) -> dict[str, Tensor]:
@@ -39,6 +42,26 @@ def _stated(space: Space, output: Output) -> dict[str, Tensor]:
 
 def place_of(space: Space, output: Output) -> list[Tensor]:
     return points.locate(space, (), _stated(space, output))
+
+
+def squared_misfit(output: Output, coarse: Space, own: Tensor, fine: Space, other: Tensor) -> Tensor:
+    """How far two solutions differ in a point's formula, relative to its size: [batch].
+
+    It is taken over the point's whole element, since at the point alone a mesh could make the two cross.
+    """
+    shares = torch.cartesian_prod(*[as_tensor(WITHIN, coarse.device)] * coarse.dimension).view(-1, coarse.dimension)
+    with torch.no_grad():
+        point = points.off_holes(coarse, place_of(coarse, output))
+    places = []
+    for knots, x, share in zip(coarse.knots, point, shares.T):
+        element = knots.locate(x)
+        places.append(knots.breakpoints.gather(1, element) + knots.widths.gather(1, element) * share)
+    ours, theirs = (points.formulas_at(*pair, places, [output.formula]) for pair in ((coarse, own), (fine, other)))
+    with torch.no_grad():  # where the formula is near 0, its mean over the domain is the measure
+        grid = Grid.gauss(coarse, 1)
+        typical = grid.total(grid.field(own)(coarse.problem.box.masked(output.formula)).square()) / grid.total(1.0)
+        size = theirs.square().amax((1, 2)).maximum(typical)
+    return (ours - theirs).square().mean((1, 2)) / size.clamp_min(1e-300)
 
 
 def _value(space: Space, coefficients: Tensor, output: Output) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.spatial
+import scipy
 import torch
 from sympy import Expr
 from torch import Tensor
@@ -75,7 +75,7 @@ def formulas_at(space: Space, coefficients: Tensor, places: Sequence[Tensor], fo
     if space.problem.geometry.curved and any(state.directions for state in states):
         margins = [OFF_THE_EDGE * length for length in box.lengths]
         places = [x + (x.clamp(e[0] + m, e[-1] - m) - x).detach() for x, e, m in zip(places, box.lines, margins)]
-    field = Points(space, _off_holes(space, places) if states else places).field(coefficients)
+    field = Points(space, off_holes(space, places) if states else places).field(coefficients)
     return torch.stack([field(formula).expand_as(places[0]) for formula in formulas], -1)
 
 
@@ -187,7 +187,7 @@ def _inverted(space: Space, mapped: Mapped, targets: Tensor, seeds: Sequence[Ten
     return list(places.unbind(-1)), float(misfit.max()) if misfit.numel() else 0.0
 
 
-def _off_holes(space: Space, points: Sequence[Tensor]) -> Sequence[Tensor]:
+def off_holes(space: Space, points: Sequence[Tensor]) -> Sequence[Tensor]:
     """Points on a hole's edge moved a rounding into the domain, and points inside a hole made NaN."""
     box = space.problem.box
     if box.active.all():

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ..errors import warn
 from ..problems.checks import describe
@@ -14,6 +15,7 @@ from .space import Space
 
 # The tolerated misfit of the survey's moments, and the most points on an axis in 2D and 3D.
 STRICT, ROUGH = (1e-3, (900, 130)), (0.15, (200, 60))
+FEW_CUTS = 40
 ON_A_WARPED_SIDE = (20, 10)  # points along an element
 
 
@@ -36,7 +38,8 @@ def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> R
         coarse = space.dimension == 2 and knots.elements < 24 and not space.cases.rough
         points = max(space.degree + 2 + coarse, 8 if any(survey.singular[axis].values()) else 4)
     shared = as_tensor(tuple(cuts.tolist()), space.device).expand(space.batch, -1)
-    if len(cuts):  # an element that is no larger than the panels it meets needs no cut
+    # An element no larger than the panels it meets needs no cut. One case keeps a few, so that it can be replayed.
+    if len(cuts) > (FEW_CUTS if space.batch == 1 and not survey.lean else 0):
         holders = knots.widths.detach().gather(1, knots.locate(shared)).amax(0)
         shared = shared[:, holders > as_tensor(tuple((widths * (1 + 1e-9)).tolist()), space.device)]
     if survey.jumps[axis]:
@@ -73,13 +76,17 @@ def _verified_grid(space: Space, survey: Survey, extra: int) -> tuple[Grid, bool
     grid = plain_grid(space, survey, points)
     if not survey.formulas:
         return grid, True
+    if cases.outlined and survey is cases.outline:
+        # Two rules that share nothing and agree are both right, so the cases need no survey of their own.
+        expected = survey.moments(cases.values, cases.table, survey.glance)
+        if _misfit(grid, survey, expected).max() <= tolerance:
+            return grid, True
+        if _misfit(finer := plain_grid(space, survey, math.ceil(1.6 * points)), survey, expected).max() <= tolerance:
+            return finer, True
+        survey = cases.survey
     expected = cases.moments if survey is cases.survey else survey.moments(cases.values, cases.table)
     while True:
-        with torch.no_grad():
-            values = (grid.scope(formula).nan_to_num(0, 0, 0) for formula in survey.fingerprints)
-            found = torch.stack([grid.total(part, grid.warp.volume) for part in values], 1)
-            misfit = ((found - expected).abs() / expected.clamp_min(1e-300)).amax(1)
-        if misfit.max() <= tolerance:
+        if (misfit := _misfit(grid, survey, expected)).max() <= tolerance:
             return grid, True
         points = math.ceil(1.6 * points)
         if points * max(rule.start.shape[2] for rule in grid.rules) > most[space.dimension - 2]:
@@ -89,3 +96,11 @@ def _verified_grid(space: Space, survey: Survey, extra: int) -> tuple[Grid, bool
         where = describe(cases.values, int(misfit.argmax()))
         warn(f"quadrature cannot resolve the data on the warped mesh{where}: smooth their jumps, or leave out the warp")
     return grid, False
+
+
+@torch.no_grad()
+def _misfit(grid: Grid, survey: Survey, expected: Tensor) -> Tensor:
+    """The largest relative error in the survey's moments, [batch]."""
+    values = (grid.scope(formula).nan_to_num(0, 0, 0) for formula in survey.fingerprints)
+    found = torch.stack([grid.total(part, grid.warp.volume) for part in values], 1)
+    return ((found - expected).abs() / expected.clamp_min(1e-300)).amax(1)

@@ -20,7 +20,7 @@ from .projection import ProjectedSource
 from .space import Space
 from .system import GeneralSystem, band_factorization
 
-FEW_UNKNOWNS = 100  # below this, the band factorization is the cheaper one
+FEW_UNKNOWNS = (100, 500)  # in a case and in a batch; below either, the band factorization is the cheaper one
 
 
 class SeparableSystem(GeneralSystem):
@@ -113,7 +113,8 @@ def kronecker_factorizations(
     form, bands = space.form, [part.detach() for part in bands]
     fixed = {(condition.side.axis, condition.side.direction) for condition in form.dirichlet}
     free = [slice(int((axis, -1) in fixed), size - ((axis, 1) in fixed)) for axis, size in enumerate(space.shape)]
-    large = math.prod(space.shape) >= FEW_UNKNOWNS and all(kept.stop - kept.start > 1 for kept in free)
+    many = math.prod(space.shape) >= max(FEW_UNKNOWNS[0], FEW_UNKNOWNS[1] / space.batch)
+    large = many and all(kept.stop - kept.start > 1 for kept in free)
     if form.separable and form.separable.stiff and large:
         with contextlib.suppress(torch.linalg.LinAlgError, SolveError):
             yield Diagonalized(bands, form.separable.stiff, free, form.symmetric, modes)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..errors import SolveError
 from ..problems.outputs import Output
-from ..problems.symbolic import State
 from .assembly import Assembly
 from .enrichment import layered
 from .grid import Grid
@@ -29,7 +28,7 @@ def diverges(space: Space, output: Output) -> Tensor:
     """[batch]. Only a derivative at a corner of a block is suspect, or a flux where the boundary values jump."""
     box = space.problem.box
     result = torch.zeros(space.batch, dtype=torch.bool, device=space.device)
-    if output.kind == "value" and any(state.directions for state in output.formula.atoms(State)):
+    if output.is_slope:
         places = zip(place_of(space, output)[: box.spatial], space.lines, box.lengths)
         on_lines = [(x - lines).abs() < 1e-7 * length for x, lines, length in places]  # [batch, lines]
     elif output.kind == "flux" and space.form.focus != 1:

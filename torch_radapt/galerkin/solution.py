@@ -1,7 +1,7 @@
 """The Galerkin solution of a batch of cases, and `solve`."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,18 +18,18 @@ from ..problems.cases import At
 from ..problems.checks import describe
 from ..problems.symbolic import State
 from . import enrichment, points
-from .assembly import Assembly
+from .assembly import PATIENT, PLAIN, Assembly
 from .memory import AT_A_TIME, cases_at_a_time
 from .mesh import check_degree, element_counts, uniform_breakpoints
 from .norms import exact_error, relative, root, squared_norm
 from .outputs import output_values
+from .parts import in_parts
 from .reference import reference_error
 from .singular import diverges
 from .solver import check_resonance, solve_system
 from .space import Space, Warp
 from .system import System
 
-ASSEMBLIES = (Assembly(), Assembly(compiled=True))
 TRUSTED = 0.2  # above this estimated error, the richer solution is often no better
 
 
@@ -46,9 +46,9 @@ class Solution:
     def __init__(self, space: Space, assembly: Assembly | None = None, start: Tensor | None = None) -> None:
         """`start` are coefficients from which a nonlinear solve begins."""
         self.space, self.problem, self.degree = space, space.problem, space.degree
-        # A gradient in the mesh is the mark of an optimization, whose many steps repay compiling.
+        # A gradient in the mesh is the mark of an optimization, whose many steps may repay compiling.
         moving = torch.is_grad_enabled() and any(points.requires_grad for points in space.breakpoints)
-        self.assembly, self.tracked = assembly or ASSEMBLIES[moving], torch.is_grad_enabled()
+        self.assembly, self.tracked = assembly or (PATIENT if moving else PLAIN), torch.is_grad_enabled()
         self.coefficients, self._factorization, self.failed = solve_system(self.system, start)
 
     @classmethod
@@ -61,10 +61,10 @@ class Solution:
         return solution
 
     @staticmethod
-    def joined(parts: Iterable["Solution"]) -> "Solution":
-        """Batches of the same size of mesh as one. Each lets go of its factors before the next is solved."""
-        spaces, coefficients = zip(*((part.space.bare(), part.coefficients) for part in parts))
-        return Solution.known(Space.joined(spaces), torch.cat(coefficients), ASSEMBLIES[False])
+    def joined(parts: Sequence["Solution"]) -> "Solution":
+        """Batches of the same size of mesh as one."""
+        space, coefficients = Space.joined([part.space for part in parts]), [part.coefficients for part in parts]
+        return Solution.known(space, torch.cat(coefficients), PLAIN)
 
     def __len__(self) -> int:
         return self.space.batch
@@ -92,7 +92,7 @@ class Solution:
             return measure(self)
         if len(self) <= (size := cases_at_a_time(self.problem, self.elements, self.degree, AT_A_TIME)):
             return measure(self)
-        return torch.cat([measure(self[first : first + size]) for first in range(0, len(self), size)])
+        return torch.cat(in_parts(lambda rows: measure(self[rows]), len(self), size, self.coefficients))
 
     def __repr__(self) -> str:
         return (
@@ -278,7 +278,7 @@ class Solution:
 
 def _restored(problem: Problem, table: Tensor, mesh: Any, moved: Any, coefficients: Tensor, met: Any) -> Solution:
     space = Space(Cases.from_table(problem, table), *mesh)
-    return Solution.known(space.warped(moved and Warp(space, moved)), coefficients, ASSEMBLIES[False], met)
+    return Solution.known(space.warped(moved and Warp(space, moved)), coefficients, PLAIN, met)
 
 
 def solve(

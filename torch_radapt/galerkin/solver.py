@@ -48,11 +48,11 @@ def solve_system(system: System, start: Tensor | None = None, strict: bool = Fal
 
     lifting = system.lifting.detach()
     for factorization in system.factorizations(lifting):
-        coefficients, change, worst = _converged(system, factorization, lifting)
-        if worst <= ACCURATE:
+        coefficients, change, accurate = _converged(system, factorization, lifting)
+        if accurate:
             return Solved(coefficients, factorization, None)
         _require_finite(system)
-    if worst <= DOUBTFUL:
+    if (worst := float(change.max())) <= DOUBTFUL:
         return Solved(coefficients, factorization, None)
     if space.cases.training and math.isfinite(worst):
         return Solved(coefficients, factorization, change > WRONG if worst > WRONG else None)
@@ -77,8 +77,8 @@ def _require_finite(system: System) -> None:
     raise InputError(f"the {part} are not finite{describe(space.cases.values, case)}: {remedy}")
 
 
-def _converged(system: System, factorization: Factorization, lifting: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Solve, and refine while that helps. Returns the last step's relative size too: for each case, and the worst."""
+def _converged(system: System, factorization: Factorization, lifting: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """Solve, and refine while that helps. Returns the last step's relative sizes, and whether all are small."""
     with torch.no_grad():
         homogeneous = all(condition.value == 0 for condition in system.space.form.dirichlet)
         first = factorization.solve(system.load if homogeneous else system.residual(lifting))
@@ -86,12 +86,12 @@ def _converged(system: System, factorization: Factorization, lifting: Tensor) ->
     # With a graph, many steps cost more than the safer factorization does.
     hopeless = 1e-6 if coefficients.requires_grad else 0.05
     for _ in range(MOST_REFINEMENTS):
-        worst = float(change.max())
-        if not ACCURATE < worst < (hopeless if isinstance(factorization, Diagonalized) else math.inf):
-            return coefficients, change, worst
+        accurate = bool((worst := change.max()) <= ACCURATE)
+        if accurate or not worst < (hopeless if isinstance(factorization, Diagonalized) else math.inf):
+            return coefficients, change, accurate
         # The steps stay in one graph, whose backward pass then refines the adjoint too.
         coefficients, change = _refined(system, factorization, coefficients, careful=True)
-    return coefficients, change, float(change.max())
+    return coefficients, change, False
 
 
 def _refined(system: System, factorization: Factorization, guess: Tensor, careful: bool) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from ..errors import InputError, require_count
 from ..problems import Cases
 from ..problems.evaluation import Scope
 from ..splines import BSplineBasis, KnotVector
+from ..splines.basis import polynomials_of
 from .memory import require_memory
 from .mesh import as_tensor, checked_breakpoints, marks_of
 from .numbering import Numbering
@@ -96,7 +97,9 @@ class Space:
 
     @remembered
     def bases(self) -> list[BSplineBasis]:
-        return [BSplineBasis(knots) for knots in self.knots]
+        if self.warp and self.warp.space.knots is self.knots:
+            return self.warp.space.bases
+        return list(map(BSplineBasis, self.knots, polynomials_of(self.knots)))
 
     @remembered
     def greville(self) -> list[Tensor]:
@@ -119,10 +122,6 @@ class Space:
         home = space if self.warp.space.knots is self.knots else self.warp.space[rows]
         return space.warped(Warp(home, {axis: moved[rows] for axis, moved in self.warp.displacements.items()}))
 
-    def bare(self) -> "Space":
-        """Without what was computed on it."""
-        return self[:]
-
     @staticmethod
     def joined(spaces: Sequence["Space"]) -> "Space":
         """One batch of several, each with its own warp, if any, and all with the survey of the same table."""
@@ -139,7 +138,7 @@ class Space:
         if warp is None:
             return self
         space = copy.copy(self)
-        space.warp, space.bases = warp, self.bases
+        space.warp = warp
         return space
 
     def refined(self, breakpoints: Sequence[Tensor], degree: int, continuity: int) -> "Space":

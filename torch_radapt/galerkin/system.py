@@ -12,6 +12,7 @@ from ..constants import remembered
 from ..linalg import Factorization, StencilFactorization
 from ..problems.boundary import Condition
 from ..problems.separable import Orders, orders
+from ..problems.survey import Survey
 from ..problems.symbolic import State, split_by_state
 from .estimator import Estimator
 from .grid import Grid
@@ -75,20 +76,25 @@ class GeneralSystem:
         self.space, self.form, self.tracked = space, space.form, space.tracked
         self._sides: dict[tuple[int, ...], Grid] = {}
 
+    @property
+    def _survey(self) -> Survey:
+        """A warped mesh does not use the panels."""
+        return self.space.cases.outline if self.space.warp else self.space.cases.survey
+
     @remembered
     def data_grid(self) -> Grid:
         """Fine enough for the data too."""
-        return resolving_grid(self.space, self.space.cases.survey)
+        return resolving_grid(self.space, self._survey)
 
     @remembered
     def grid(self) -> Grid:
-        if self.form.constant_coefficients and self.space.cases.survey.formulas and not self.space.warp:
+        if self.form.constant_coefficients and self._survey.formulas and not self.space.warp:
             return Grid.gauss(self.space, self.space.degree + 1)
         return self.data_grid
 
     @remembered
     def _side_rules(self) -> Grid:
-        return side_grid(self.space, self.space.cases.survey) if self.space.warp else self.data_grid
+        return side_grid(self.space, self._survey) if self.space.warp else self.data_grid
 
     def side(self, condition: Condition) -> Grid:
         if condition.side.place not in self._sides:

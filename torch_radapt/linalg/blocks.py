@@ -1,17 +1,35 @@
-"""A band matrix as a block-tridiagonal one, factorized in plain torch for all cases at once: the GPU path."""
+"""Band matrices factorized in plain torch for all cases at once: the GPU path."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .adjoint import Factorization
 from .pattern import Pattern
 
 SMALLEST_BLOCK = 16
 BACKWARD_ERROR = 1e-13
+LARGEST_DENSE = 64
+
+
+def on_a_gpu(pattern: Pattern, values: Tensor) -> Factorization:
+    return (DenseFactorization if pattern.size <= LARGEST_DENSE else BlockFactorization)(pattern, values)
+
+
+class DenseFactorization:
+    """LU with pivoting. For a small matrix it takes the fewest launches, and needs no check by the host."""
+
+    def __init__(self, pattern: Pattern, values: Tensor) -> None:
+        matrices = values.new_zeros(len(values), pattern.size, pattern.size)
+        matrices[:, pattern.rows, pattern.columns] = values[:, pattern.source]
+        self._factors = torch.linalg.lu_factor_ex(matrices)[:2]
+
+    def solve(self, right: Tensor, transpose: bool = False) -> Tensor:
+        return torch.linalg.lu_solve(*self._factors, right[..., None], adjoint=transpose)[..., 0]
 
 
 class BlockFactorization:
-    """Block LU, which pivots within blocks only and so may break down on an indefinite matrix.
+    """Block-tridiagonal LU, which pivots within blocks only and so may break down on an indefinite matrix.
 
     Every solve therefore checks its residual, and repeats the cases that fail by block QR, which is stable.
     """

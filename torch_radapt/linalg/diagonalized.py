@@ -33,7 +33,7 @@ class BandModes:
 
     def __init__(self, weights: Tensor, bands: Tensor, free: slice, symmetric: bool) -> None:
         stencil = weights.mT.bmm(bands.flatten(2)).flatten(0, 1)
-        unknown = stencil.new_zeros(1, bands.shape[2], dtype=torch.bool)
+        unknown = torch.zeros(1, bands.shape[2], dtype=torch.bool, device="cpu")
         unknown[:, free] = True
         self._factors = StencilFactorization(stencil, unknown, bands.shape[3] // 2, symmetric)
 
@@ -82,7 +82,7 @@ class Diagonalized:
 
 
 def _eigenvectors(mass: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """V with VᵀMV and VᵀKV diagonal, and those diagonals. Raises LinAlgError unless K + cM is definite.
+    """V with VᵀMV and VᵀKV diagonal, and those diagonals. They are useless unless K + cM is definite.
 
     The pencil is (M, K + cM), not (K, M): rounding then harms the modes that carry the least.
     """
@@ -90,7 +90,7 @@ def _eigenvectors(mass: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor, Tens
     ramp = mass.sum(-1).cumsum(-1)[..., None]
     shift = (ramp.mT @ stiffness @ ramp) / (ramp.mT @ mass @ ramp)
     shift = shift.minimum((stiffness.diagonal(0, 1, 2) / mass.diagonal(0, 1, 2)).amin(-1)[:, None, None])
-    factor = torch.linalg.cholesky(torch.addcmul(stiffness, shift, mass))
+    factor = torch.linalg.cholesky_ex(torch.addcmul(stiffness, shift, mass)).L
     identity = torch.eye(mass.shape[-1], dtype=mass.dtype, device=mass.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     masses, rotation = torch.linalg.eigh(inverse @ mass @ inverse.mT)

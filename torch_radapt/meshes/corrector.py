@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-import scipy.optimize
+import scipy
 import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor

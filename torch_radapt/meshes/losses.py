@@ -11,11 +11,13 @@ from torch import Tensor
 from ..galerkin import Solution, Space
 from ..galerkin.enrichment import Enrichment, Richer
 from ..galerkin.oscillation import Oscillation
+from ..galerkin.outputs import squared_misfit
 
 LossName = Literal["enriched", "residual", "unweighted_residual"]
 Rounding = Mapping[int, Tensor] | None  # see `Mesh`
 HALVED_UP_TO = (2**30, 8, 0)  # elements per direction in 1D, 2D and 3D; above, halving costs more than it gives
 GUARD = 1e-12  # the paper's ε
+SLOPE_WEIGHT = 10.0  # so an output counts until it is three times as accurate as the solution
 POLLUTED = ROUGH = 0.2  # relative errors
 
 
@@ -55,7 +57,10 @@ class Residual:
 
 
 class Enriched:
-    """The log of the relative distance to a richer solution, with the oscillation of the data that both miss."""
+    """The log of the relative distance to a richer solution, with the oscillation of the data that both miss.
+
+    An output that is a derivative at a point counts too.
+    """
 
     forgiving = True
 
@@ -69,6 +74,10 @@ class Enriched:
         parts, size = system.distance(rich, space, coefficients)
         hidden = Oscillation(solution.system, coefficients).squared()
         squares = (_total(parts, system.space, space.degree, rounding) + hidden) / size.clamp_min(1e-300)
+        if slopes := [output for output in space.problem.outputs if output.is_slope]:
+            # They get half of the weight at most, so that one without a limit cannot take the whole mesh.
+            misfits = sum(squared_misfit(output, space, coefficients, system.space, rich) for output in slopes)
+            squares = squares * (1 + SLOPE_WEIGHT * misfits / squares.clamp_min(1e-26)).sqrt()
         if space.warp and space.cases.training and squares.requires_grad and (rough := squares > ROUGH**2).any():
             # The distance changes erratically as knots pass over a front that they do not resolve; η does not.
             guide = Residual(weighted=True).squared(solution, rounding).clamp_min(1e-300)

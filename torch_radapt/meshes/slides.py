@@ -10,19 +10,39 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.polynomial.chebyshev import cheb2poly
 from torch import Tensor
 
 from ..constants import constant
 from ..galerkin.mesh import as_tensor
 from ..galerkin.warp import Bend
 from ..problems import Problem
+from ..splines.quadrature import powers
 from .density import DensityNetwork, Mesh
 
 COSINES, ACROSS, ROUNDS = 10, (6, 5), (3, 2)  # functions along a line; across it, and slides an axis, in 2D and 3D
 NODES = 40  # on which the slope is expanded in cosines, to integrate it
 LARGEST_LOG = 7.0
+
+
+class _Spans(NamedTuple):
+    """The block along an axis in which each point lies, and stays."""
+
+    block: Tensor | None  # None if there is one only
+    low: Tensor
+    length: Tensor
+    reach: Tensor  # the length; but 0 for the points on a block's end
+
+    @classmethod
+    def of(cls, x: Tensor, ends: tuple[float, ...]) -> "_Spans":
+        lines = as_tensor(ends, x.device)
+        block = torch.bucketize(x.detach().contiguous(), lines[1:-1]) if len(ends) > 2 else None
+        low, high = (lines[0], lines[1]) if block is None else (lines[block], lines[block + 1])
+        return cls(block, low, high - low, (high - low) * ((x > low) & (x < high)))
 
 
 class Slides:
@@ -44,37 +64,44 @@ class Slides:
 
     def _displacements(self, coefficients: Tensor, points: Sequence[Tensor], strength: Tensor) -> dict[int, Tensor]:
         lattice = torch.broadcast_tensors(*points)
-        start, moved = [x.flatten(1) for x in lattice], dict.fromkeys(self.order, lattice[0].new_zeros(()))
+        start = [x.flatten(1) for x in lattice]
+        spans = {axis: _Spans.of(start[axis], self.box.lines[axis]) for axis in set(self.order)}
+        here, moved = list(start), {}
         for axis, own in zip(self.order, (coefficients * strength[:, None]).split(self._sizes, 1)):
-            here = [x + moved[a] if a in moved else x for a, x in enumerate(start)]
-            moved[axis] = moved[axis] + self._slide(axis, own.view(len(own), len(self._degrees), -1), start[axis], here)
+            shift = self._slide(axis, own.view(len(own), len(self._degrees), -1), spans[axis], here)
+            moved[axis] = moved[axis] + shift if axis in moved else shift
+            here[axis] = start[axis] + moved[axis]
         return {axis: values.view(lattice[0].shape) for axis, values in moved.items()}
 
-    def _slide(self, axis: int, coefficients: Tensor, start: Tensor, points: Sequence[Tensor]) -> Tensor:
+    def _slide(self, axis: int, coefficients: Tensor, spans: _Spans, points: Sequence[Tensor]) -> Tensor:
         """How far each point moves, [batch, points]."""
-        lines = as_tensor(self.box.lines[axis], start.device)
-        block = torch.bucketize(start.detach().contiguous(), lines[1:-1])
-        series = (self._across(axis, points) @ coefficients).unflatten(-1, (-1, COSINES))
-        series = series.gather(2, block[..., None, None].expand(-1, -1, 1, COSINES))[:, :, 0]
-        to_nodes, to_integral, waves = _tables(start.device)
-        slope = (LARGEST_LOG * torch.tanh(series @ to_nodes / LARGEST_LOG)).softmax(-1)
-        low, length = lines[block], lines.diff()[block]
-        shift = ((slope @ to_integral) * torch.sin(((points[axis] - low) / length)[..., None] * waves)).sum(-1)
-        return torch.where((start > low) & (start < lines[block + 1]), shift * length, 0.0)
+        series = self._across(axis, points).bmm(coefficients)
+        if spans.block is not None:
+            series = series.unflatten(-1, (-1, COSINES)).take_along_dim(spans.block[..., None, None], 2)[:, :, 0]
+        to_nodes, to_integral, waves = _tables(series.device)
+        slope = (LARGEST_LOG * torch.tanh(series @ to_nodes)).softmax(-1)
+        phases = ((points[axis] - spans.low) / spans.length)[..., None] * waves
+        return torch.linalg.vecdot(slope @ to_integral, phases.sin()) * spans.reach
 
     def _across(self, axis: int, points: Sequence[Tensor]) -> Tensor:
         """Products of Chebyshev polynomials, or of waves on a periodic axis, damped by degree: [batch, points, any]."""
-        tables, count = [], max(map(sum, self._degrees)) + 1
-        for other in (other for other in range(len(points)) if other != axis):
-            s = 2 * (points[other] - self.box.lines[other][0]) / self.box.lengths[other] - 1
-            table = [torch.ones_like(s), s]
-            for _ in range(2, count):
-                table.append(2 * s * table[-1] - table[-2])
+        tables, others = [], [other for other in range(len(points)) if other != axis]
+        for other, degrees in zip(others, zip(*self._degrees)):
+            lines, device = self.box.lines[other], points[other].device
+            s = (points[other] - (lines[0] + lines[-1]) / 2) * (2 / self.box.lengths[other])
             if other in self.box.periodic:
-                table[1:] = [torch.cos(math.pi * ((j + 1) // 2 * s + j % 2 / 2)) for j in range(1, count)]
-            tables.append(table)
-        products = (math.prod(table[j] for table, j in zip(tables, d)) / (1 + sum(d)) for d in self._degrees)
-        return torch.stack(list(products), -1)  # type: ignore[arg-type]
+                waves = as_tensor(tuple(math.pi * ((j + 1) // 2) for j in degrees), device)
+                tables.append(torch.cos(s[..., None] * waves + as_tensor(degrees, device) % 2 * (math.pi / 2)))
+            else:
+                tables.append(powers(s, max(degrees)).movedim(0, -1) @ _chebyshev(degrees, device))
+        return functools.reduce(torch.mul, tables, as_tensor(tuple(1 / (1 + sum(d)) for d in self._degrees), device))
+
+
+@constant
+def _chebyshev(degrees: tuple[int, ...], device: torch.device) -> Tensor:
+    """From powers to the Chebyshev polynomials of these degrees."""
+    columns = [np.pad(cheb2poly([0] * degree + [1]), (0, max(degrees) - degree)) for degree in degrees]
+    return torch.tensor(np.stack(columns, 1), device=device)
 
 
 @constant
@@ -82,8 +109,8 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """From the damped cosines to the nodes; from shares there to the sines of their integral; the sines' waves."""
     nodes = (torch.arange(NODES, dtype=torch.float64, device=device) + 0.5) / NODES
     orders = torch.arange(1, NODES, dtype=torch.float64, device=device)
-    cosines = torch.cos(math.pi * orders[:, None] * nodes)
-    return cosines[:COSINES] / (0.5 + orders[:COSINES, None] / 2), 2 * cosines.T / (math.pi * orders), math.pi * orders
+    cosines, damping = torch.cos(math.pi * orders[:, None] * nodes), (0.5 + orders[:COSINES, None] / 2) * LARGEST_LOG
+    return cosines[:COSINES] / damping, 2 * cosines.T / (math.pi * orders), math.pi * orders
 
 
 class WarpedDensity(DensityNetwork):

@@ -21,6 +21,7 @@ EVEN_NODES = 28  # the network is read at this many even steps across an axis, a
 END_NODES = 10.0 ** -np.array([12, 8, 5.5, 4, 3.1, 2.4, 1.85])
 SUBDIVISION = 8
 LARGEST_LOG = 30.0
+Lines = tuple[tuple[float, ...], ...]
 
 
 class SpatialDensity(DensityNetwork):
@@ -43,40 +44,46 @@ class SpatialDensity(DensityNetwork):
         log_density = outputs[..., 0] + (outputs[..., 1:3] * logs).sum(-1)
         log_density = LARGEST_LOG * torch.tanh(log_density / LARGEST_LOG)
         masses = (log_density @ interpolation).exp() * grid.diff()
-        end_weights = (2 * torch.tanh(outputs[:, :, [0, -1], 3] / 2)).exp()
-        mesh = Mesh([])
-        per_axis = zip(self.problem.box.lines, masses.split(self._blocks, 1), end_weights.split(self._blocks, 1))
-        for axis, (lines, mass, ends) in enumerate(per_axis):
+        end_weights = (2 * torch.tanh(outputs[:, :, :: len(logs) - 1, 3] / 2)).exp()
+        rounding, counts = {}, []
+        for axis, (lines, mass) in enumerate(zip(self.problem.box.lines, masses.split(self._blocks, 1))):
             if self._free[axis]:
                 shares = mass.sum(-1) * as_tensor(lines, table.device).diff()
                 shares = shares / shares.sum(1, keepdim=True)
-                counts = apportion(shares, elements)
-                mesh.rounding[axis] = counts / (shares * elements)
+                counts.append(apportion(shares, elements))
+                rounding[axis] = counts[-1] / (shares * elements)
             else:
-                counts = _even_counts(lines, elements, table.device).expand(len(table), -1)
-            mesh.breakpoints.append(_quantiles(mass, grid, ends, counts, lines, elements))
-        return mesh
+                counts.append(_even_counts(lines, elements, table.device).expand(len(table), -1))
+        return Mesh(
+            _quantiles(masses, grid, end_weights, torch.cat(counts, 1), self.problem.box.lines, elements), rounding
+        )
 
 
-def _quantiles(
-    mass: Tensor, grid: Tensor, ends: Tensor, counts: Tensor, lines: tuple[float, ...], elements: int
-) -> Tensor:
-    """Cut each block's `mass` [batch, blocks, cells] into `counts` [batch, blocks] parts: [batch, N + 1]."""
-    index = torch.arange(elements, device=mass.device) - (counts.cumsum(1) - counts)[..., None]
-    count = counts[..., None]
+def _quantiles(mass: Tensor, grid: Tensor, ends: Tensor, counts: Tensor, axes: Lines, elements: int) -> list[Tensor]:
+    """Cut the `mass` [batch, blocks, cells] of all axes' blocks into `counts` [batch, blocks] parts."""
+    low, length, least, slots = _blocks(axes, elements, mass.device)
+    index, count = slots - (counts.cumsum(1) - counts)[..., None], counts[..., None]
     inside = (index >= 0) & (index < count)
     index = index * inside
-    share = (index - 1 + ends[..., :1]) / (count - 2 + ends.sum(-1, keepdim=True)).where(count > 1, 1.0) * (index > 0)
+    total = torch.where(count > 1, count - 2 + ends.sum(-1, keepdim=True), 1.0)
+    share = (index - 1 + ends[..., :1]) / total * (index > 0)
     cumulative = pad(mass.cumsum(-1), (1, 0))
     wanted = share * cumulative[..., -1:]
     cell = torch.searchsorted(cumulative.detach(), wanted.detach(), right=True).clamp(1, mass.shape[-1]) - 1
-    local = grid[cell] + grid.diff()[cell] * ((wanted - cumulative.gather(-1, cell)) / mass.gather(-1, cell)).clamp(
-        0, 1
-    )
-    shares = tuple(min(least_share(*pair), 0.5 / elements) for pair in itertools.pairwise(lines))
-    least, fixed = as_tensor(shares, mass.device)[:, None], as_tensor(lines, mass.device)[:, None]
-    points = fixed[:-1] + fixed.diff(dim=0) * (local * (1 - count * least) + index * least)
-    return pad((points * inside).sum(1), (0, 1), value=lines[-1])
+    within = ((wanted - cumulative.gather(-1, cell)) / mass.gather(-1, cell)).clamp(0, 1)
+    local = grid[cell] + grid.diff()[cell] * within
+    points = (low + length * (local * (1 - count * least) + index * least)) * inside
+    parts = points.split([len(lines) - 1 for lines in axes], 1)
+    return [pad(part.sum(1), (0, 1), value=lines[-1]) for part, lines in zip(parts, axes)]
+
+
+@constant
+def _blocks(axes: Lines, elements: int, device: torch.device) -> tuple[Tensor, ...]:
+    """For each block: its low end, its length, its least element as a share, and its axis's elements, counted on."""
+    blocks = [(axis, *pair) for axis, lines in enumerate(axes) for pair in itertools.pairwise(lines)]
+    rows = [(low, high - low, min(least_share(low, high), 0.5 / elements)) for _, low, high in blocks]
+    slots = np.array([axis * elements + np.arange(elements) for axis, _, _ in blocks])
+    return *torch.tensor(rows, dtype=torch.float64, device=device).split(1, 1), torch.tensor(slots, device=device)
 
 
 @constant

@@ -21,47 +21,38 @@ CHUNK = 64
 class Cases:
     problem: Problem
     table: Tensor  # [batch, parameters]; the paper's ν
-    survey: Survey
+    outline: Survey  # the survey of these cases; or, if `outlined`, only that of typical ones
     indefinite: bool
     training: bool = False  # a failed solve is then no error, and a warp backs off without a warning
     rough: bool = False  # whether quadrature may be good to a digit or two only
     known_moments: Tensor | None = None
+    outlined: bool = False
 
     @classmethod
     def of(cls, problem: Problem, at: At, device: torch.device | None = None) -> "Cases":
         """From a number, list or tensor for each parameter's name; or from a list of cases."""
-        if isinstance(at, Cases):
-            return at
-        at = _by_name(at)
-        require_known("parameter", at, problem.symbols)
-        if missing := [name for name in problem.symbols if name not in at]:
-            raise InputError(f"missing parameter {', '.join(missing)}: give a value, as in {missing[0]}=1")
-        tensors = [value for value in at.values() if isinstance(value, Tensor)]
-        device = device or (tensors[0].device if tensors else torch.device("cpu"))
-        columns = [_column(name, at[name], device) for name in problem.symbols]
-        if len({len(column) for column in columns} - {1}) > 1:
-            counts = ", ".join(f"{name} has {len(column)}" for name, column in zip(problem.symbols, columns))
-            raise InputError(f"parameters need one value each, or equally many: {counts}")
-        if not columns:
-            return cls.from_table(problem, torch.zeros(1, 0, dtype=torch.float64, device=device))
-        return cls.from_table(problem, torch.stack(torch.broadcast_tensors(*columns), 1))
+        return at if isinstance(at, Cases) else cls.from_table(problem, table_of(problem, at, device))
 
     @classmethod
-    def from_table(cls, problem: Problem, table: Tensor) -> "Cases":
+    def from_table(cls, problem: Problem, table: Tensor, warp: bool = False) -> "Cases":
+        """For a `warp`, the survey is put off where typical cases outline the data: it costs more than a solve."""
         chunks = table.detach().split(CHUNK)
         negative = [check_cases(problem.form, problem.named(chunk), table.device) for chunk in chunks]
-        survey = problem.survey
-        for chunk in chunks:
-            if not (survey.settled and problem.in_range(chunk)):
-                survey = survey.refined(problem.named(chunk))
-        for caution in (*problem.cautions, *survey.cautions):
+        for caution in problem.cautions:
             warn(caution)
-        return cls(problem, table, survey, any(negative))
+        outlined = warp and problem.is_outlined and problem.in_range(table.detach())
+        outline = problem.survey if outlined else _surveyed(problem, table)
+        return cls(problem, table, outline, any(negative), outlined=outlined)
+
+    @cached_property
+    def survey(self) -> Survey:
+        return _surveyed(self.problem, self.table) if self.outlined else self.outline
 
     def for_training(self, warp: bool, rough: bool) -> "Cases":
         """For many solves whose only use is to find a mesh."""
-        cases = replace(self, survey=self.survey.thinned() if rough else self.survey, training=True, rough=rough)
-        return replace(cases, known_moments=cases.moments) if warp or (rough and cases.survey.coupled) else cases
+        survey = self.survey.thinned() if rough else self.survey
+        cases = replace(self, outline=survey, outlined=False, training=True, rough=rough)
+        return replace(cases, known_moments=cases.moments) if warp or (rough and survey.coupled) else cases
 
     def __len__(self) -> int:
         return len(self.table)
@@ -86,6 +77,35 @@ class Cases:
     def moments(self) -> Tensor:
         """See `Survey.moments`."""
         return self.survey.moments(self.values, self.table) if self.known_moments is None else self.known_moments
+
+
+def table_of(problem: Problem, at: At, device: torch.device | None = None) -> Tensor:
+    """What a user gives, as [batch, parameters]."""
+    if isinstance(at, Cases):
+        return at.table
+    at = _by_name(at)
+    require_known("parameter", at, problem.symbols)
+    if missing := [name for name in problem.symbols if name not in at]:
+        raise InputError(f"missing parameter {', '.join(missing)}: give a value, as in {missing[0]}=1")
+    tensors = [value for value in at.values() if isinstance(value, Tensor)]
+    device = device or (tensors[0].device if tensors else torch.device("cpu"))
+    if all(isinstance(value, float | int) and abs(value) < 1e300 for value in at.values()):
+        return torch.tensor([[float(at[name]) for name in problem.symbols]], dtype=torch.float64, device=device)
+    columns = [_column(name, at[name], device) for name in problem.symbols]
+    if len({len(column) for column in columns} - {1}) > 1:
+        counts = ", ".join(f"{name} has {len(column)}" for name, column in zip(problem.symbols, columns))
+        raise InputError(f"parameters need one value each, or equally many: {counts}")
+    return torch.stack(torch.broadcast_tensors(*columns), 1)
+
+
+def _surveyed(problem: Problem, table: Tensor) -> Survey:
+    survey = problem.survey
+    if not (survey.settled and problem.in_range(table.detach())):
+        for chunk in table.detach().split(CHUNK):
+            survey = survey.refined(problem.named(chunk))
+    for caution in survey.cautions:
+        warn(caution)
+    return survey
 
 
 def _by_name(at: Any) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import scipy.ndimage
+import scipy
 import torch
 from sympy import Expr
 from torch import Tensor

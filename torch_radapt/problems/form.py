@@ -1,7 +1,7 @@
 """A law with its data on the box: the weak form, its tangent and the strong residual."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import sympy
@@ -63,7 +63,7 @@ class Form:
         self.coefficients = {name: masked(value) for name, value in law.coefficients.items()}
         self.requirements = [(r, masked(r.positive, S.One)) for r in law.requirements]
         self.requirements = [(r, value) for r, value in self.requirements if not (value.is_Rational and value > 0)]
-        self._slopes: dict[Condition, list[Expr]] = {}
+        self.on_side, self.slopes = cache(self._on_side), cache(self._slopes)
         self.focus = focus_weight(self.dirichlet, geometry)
         self.norm = {pair: masked(self.focus * weight) for pair, weight in law.norm.items()}
 
@@ -73,20 +73,13 @@ class Form:
             return self.box.masked(formula)
         return sympy.Add(*(self.box.masked(formula.diff(state)) * state for state in formula.atoms(State)))
 
-    def on_side(self, condition: Condition) -> Expr:
+    def _on_side(self, condition: Condition) -> Expr:
         """A boundary value as a function of the other axes, read just inside the domain."""
-        return self._on_sides[condition]
+        return condition.value.xreplace({self.box.axes[condition.side.axis]: number(self.box.inside(condition.side))})
 
-    def slopes(self, condition: Condition) -> list[Expr]:
+    def _slopes(self, condition: Condition) -> list[Expr]:
         """A boundary value's derivatives along the box's axes."""
-        if condition not in self._slopes:
-            self._slopes[condition] = [self.on_side(condition).diff(axis) for axis in self.box.axes]
-        return self._slopes[condition]
-
-    @cached_property
-    def _on_sides(self) -> dict[Condition, Expr]:
-        box, conditions = self.box, (*self.dirichlet, *self.neumann)
-        return {c: c.value.xreplace({box.axes[c.side.axis]: number(box.inside(c.side))}) for c in conditions}
+        return [self.on_side(condition).diff(axis) for axis in self.box.axes]
 
     @cached_property
     def reaction(self) -> Expr:

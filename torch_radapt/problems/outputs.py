@@ -9,7 +9,7 @@ from ..errors import InputError, require_known
 from .files import mapping
 from .form import Form
 from .names import Names
-from .symbolic import Coordinate
+from .symbolic import Coordinate, State
 
 KEYS = ("value", "at", "integral", "over", "flux")
 
@@ -21,6 +21,11 @@ class Output:
     formula: Expr
     at: dict[str, Expr]  # by coordinate: a whole point for a value; else a time, or nothing
     sides: tuple[str, ...]
+
+    @property
+    def is_slope(self) -> bool:
+        """A derivative at a point, such as a peak stress. The norm of the error does not bound its error."""
+        return self.kind == "value" and any(state.directions for state in self.formula.atoms(State))
 
     @classmethod
     def read(cls, name: str, stated: Any, form: Form, names: Names) -> "Output":

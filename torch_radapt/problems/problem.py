@@ -30,7 +30,7 @@ from .parameters import MOST_CASES, draw, read_parameters, split
 from .patch import Patch
 from .patch_files import read_geometry
 from .scatter import Scatter
-from .survey import Survey
+from .survey import COUPLED_PROBES, Survey
 
 BUILT_IN = Path(__file__).parent / "builtin"
 KEYS = (
@@ -119,6 +119,10 @@ class Problem:
         """The statement as plain data, with a marker in the place of each callable."""
         return _plain(self.statement)
 
+    @cached_property
+    def has_callables(self) -> bool:
+        return CALLABLE in str(self.stored())
+
     def named(self, table: Tensor) -> dict[str, Tensor]:
         """Cases [count, parameters] as a column for each name."""
         return dict(zip(self.symbols, table.unbind(1)))
@@ -143,6 +147,16 @@ class Problem:
     def survey(self) -> Survey:
         """Where the data of typical cases need quadrature panels."""
         return Survey.of_data(self.form, self.named(self.probes))
+
+    @cached_property
+    def is_outlined(self) -> bool:
+        """Whether a glance along those panels integrates the data of other cases too, so that no feature roams."""
+        survey, others = self.survey, self.probes[COUPLED_PROBES : COUPLED_PROBES + 6]
+        if survey.settled or survey.cautions or not survey.coupled or not len(others):
+            return False
+        own, values = survey.refined(self.named(others)), self.named(others)
+        glanced, true = survey.moments(values, others, survey.glance), own.moments(values, others, own.glance + 1)
+        return not own.cautions and bool(((glanced - true).abs() <= 1e-3 * true).all())
 
     @cached_property
     def error_survey(self) -> Survey:

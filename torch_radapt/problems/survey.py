@@ -88,6 +88,11 @@ class Survey:
         """The Gauss points on a panel that it was made for."""
         return (LEAN if self.lean else FINE).points
 
+    @property
+    def glance(self) -> int:
+        """Fewer, where panels are many, which still give a moment to about four digits."""
+        return min(self.points, max(2, 250 // max(map(len, self.edges))))
+
     @cached_property
     def coupled(self) -> bool:
         """Whether some formula is not separable, and must be followed along many lines."""
@@ -169,14 +174,15 @@ class Survey:
         return [formula**2 * sympy.Mul(*factors) for formula in self.formulas]
 
     @torch.no_grad()
-    def moments(self, values: Values, like: Tensor) -> Tensor:
+    def moments(self, values: Values, like: Tensor, points: int | None = None) -> Tensor:
         """The integrals of the fingerprints over the box, [cases, formulas]. No mesh enters."""
-        names, (nodes, shares), rows = self.form.box.names, gauss(self.points, like.device), []
+        names, (nodes, shares), rows = self.form.box.names, gauss(points or self.points, like.device), []
         for case in range(len(like) if self.formulas else 0):
             variables, weights = {name: column[case : case + 1] for name, column in values.items()}, []
             switches = [self.switches(axis, variables, like[:1])[0] for axis in range(len(names))]
             for axis, name in enumerate(names):
-                edges = torch.cat([like.new_tensor(self.edges[axis]), switches[axis]]).unique()
+                edges = like.new_tensor(self.edges[axis])
+                edges = torch.cat([edges, switches[axis]]).unique() if self.jumps[axis] else edges
                 variables[name] = (edges[:-1] + edges.diff() * nodes).view(-1, *(1,) * (len(names) - 1 - axis))
                 weights.append((edges.diff() * shares).flatten())
             scope, row = Scope(variables, like.device), []

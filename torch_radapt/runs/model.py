@@ -7,15 +7,17 @@ from torch import Tensor, nn
 
 from ..errors import InputError, require_count, warn
 from ..galerkin import Solution
+from ..galerkin.assembly import COMPILED, PLAIN
 from ..galerkin.memory import AT_A_TIME, cases_at_a_time
 from ..galerkin.mesh import element_counts, uniform_breakpoints
-from ..galerkin.solution import ASSEMBLIES
+from ..galerkin.parts import in_parts
 from ..meshes import ElementDensity, SpatialDensity, corrector
 from ..meshes.density import DensityNetwork, Mesh
 from ..meshes.slides import Slides, WarpedDensity
 from ..meshes.tolerance import smallest_mesh
 from ..problems import Cases, Problem
-from ..problems.cases import At
+from ..problems.cases import At, table_of
+from .queries import Queries, is_replayable
 from .settings import Settings
 
 
@@ -36,6 +38,7 @@ class Model(nn.Module):
                 self.network = WarpedDensity(self.network, self.levels[-1])
         # A ladder's fine levels overwrite what its coarse ones learned, so each level keeps its best weights.
         self.kept: dict[int, dict[str, Tensor]] = {}
+        self._queries = Queries()
 
     def _density(self) -> DensityNetwork:
         mesh, shape, free = self.settings.mesh, self.settings.network, self.settings.mesh.interfaces == "free"
@@ -50,7 +53,7 @@ class Model(nn.Module):
 
     def breakpoints(self, at: At, elements: int) -> tuple[Tensor, ...]:
         """The predicted mesh, [batch, elements + 1] for each axis."""
-        return tuple(self._mesh(self._cases(at), elements, uniform=False).breakpoints)
+        return tuple(self._mesh(self._cases(table_of(self.problem, at, self.device)), elements, False).breakpoints)
 
     def solve(
         self,
@@ -68,22 +71,38 @@ class Model(nn.Module):
         """
         if (elements is None) == (tolerance is None):
             raise InputError("give either elements or tolerance")
-        cases = self._cases(at)
+        table = table_of(self.problem, at, self.device)
+        if elements is not None and not correct and is_replayable(self.problem, table):
+            return self._one_case(table, require_count("elements", elements, 1), uniform)
+        cases = self._cases(table, uniform)
         if elements is None:
             solution = smallest_mesh(
                 lambda count: self.solve_cases(cases, count, uniform), cases, self.degree, tolerance
             )
         else:
-            size = cases_at_a_time(self.problem, elements, self.degree, AT_A_TIME)
-            if len(cases) <= size:
-                solution = self.solve_cases(cases, elements, uniform)
-            else:
-                parts = (cases[first : first + size] for first in range(0, len(cases), size))
-                solution = Solution.joined(self.solve_cases(part, elements, uniform).checked() for part in parts)
+            solution = self._in_parts(cases, elements, uniform)
         if correct:
             solution, searched = corrector.correct(solution), solution
             solution.tolerance_met = searched.tolerance_met
         return solution.checked()
+
+    def _one_case(self, table: Tensor, elements: int, uniform: bool) -> Solution:
+        def solve(table: Tensor) -> Solution:
+            return self.solve_cases(self._cases(table, uniform), elements, uniform).checked()
+
+        kept = self._kept_for(elements)
+        return self._queries.solve((elements, uniform), solve, table, kept.values() if kept else self.parameters())
+
+    def _in_parts(self, cases: Cases, elements: int, uniform: bool) -> Solution:
+        size = cases_at_a_time(self.problem, elements, self.degree, AT_A_TIME)
+        if len(cases) <= size:
+            return self.solve_cases(cases, elements, uniform)
+
+        def part(rows: slice) -> Solution:
+            solution = self.solve_cases(cases[rows], elements, uniform).checked()
+            return Solution.known(solution.space[:], solution.coefficients, solution.assembly)  # without the factors
+
+        return Solution.joined(in_parts(part, len(cases), size, cases.table))
 
     def explore(self, elements: int | None = None, at: At = None, show: bool = True) -> Any:
         """Open a figure with a slider for each parameter. The result holds its `figure`, `sliders` and `solution`."""
@@ -94,7 +113,7 @@ class Model(nn.Module):
     def solve_cases(self, cases: Cases, elements: int, uniform: bool = False, repeated: bool = False) -> Solution:
         """`repeated` says that many solves follow, so that compiled kernels pay."""
         space = self._mesh(cases, elements, uniform).space(cases, self.degree, self.settings.mesh.continuity)
-        return Solution(space, ASSEMBLIES[repeated])
+        return Solution(space, COMPILED if repeated else PLAIN)
 
     def _mesh(self, cases: Cases, elements: int, uniform: bool) -> Mesh:
         counts = element_counts(
@@ -103,18 +122,20 @@ class Model(nn.Module):
         if uniform:
             return Mesh(list(uniform_breakpoints(self.problem, counts, self.device)))
         with torch.set_grad_enabled(cases.table.requires_grad and torch.is_grad_enabled()):
-            level = min((level for level in self.kept if level >= elements), default=None)
-            if level is None and not torch.is_grad_enabled():
+            kept = self._kept_for(elements)
+            if kept is None and not torch.is_grad_enabled():
                 return self.network(cases.table, elements)
-            stored = self.network.state_dict() if level is None else self.kept[level]
-            weights = {name: weight.to(self.device) for name, weight in stored.items()}
+            weights = {name: weight.to(self.device) for name, weight in (kept or self.network.state_dict()).items()}
             return torch.func.functional_call(self.network, weights, (cases.table, elements))
 
-    def _cases(self, at: At) -> Cases:
-        cases = Cases.of(self.problem, at, self.device)
-        for parameter, column in zip(self.problem.parameters, cases.table.detach().T):
+    def _kept_for(self, elements: int) -> dict[str, Tensor] | None:
+        return self.kept.get(min((level for level in self.kept if level >= elements), default=0))
+
+    def _cases(self, table: Tensor, uniform: bool = False) -> Cases:
+        cases = Cases.from_table(self.problem, table, warp=self.settings.mesh.warp and not uniform)
+        for parameter, column in () if self.problem.in_range(table.detach()) else zip(self.problem.parameters, table.T):
             slack = 1e-6 * (parameter.high - parameter.low)
-            if len(outside := column[(column < parameter.low - slack) | (column > parameter.high + slack)]):
+            if len(outside := column.detach()[(column < parameter.low - slack) | (column > parameter.high + slack)]):
                 warn(
                     f"{parameter.name}={outside[0]:g} is outside the trained range [{parameter.low:g}, "
                     f"{parameter.high:g}]: the mesh may be poor, so check estimated_error"

@@ -62,7 +62,7 @@ class TrainingSettings:
         schedule: 'mixed' draws a level for each step; 'ladder' goes from coarse to fine; 'direct' takes the last.
         optimizer: 'adam' is the paper's; 'soap' needs fewer steps.
         levels: Element counts to train on. By default they follow from the dimension.
-        test_levels: Element counts of the test table. By default the trained ones and twice the last.
+        test_levels: Element counts of the test table. By default the trained ones and a finer one.
         batch_size: Cases in a step, over all processes; by default fewer where steps are costly.
         steps_per_epoch: Steps between validations; null for one pass over the training cases.
         validation_cases: How many of the validation cases to use; null for all.
@@ -183,11 +183,12 @@ class Settings:
         """With the levels filled in and checked against the problem."""
         blocks, training = max(problem.box.active.shape), self.training
         usual = ([2, 4, 8, 16, 32, 64, 128], [4, 8, 16, 32], [4, 6, 8])[problem.dimension - 1]
-        usual = [8, 12, 16] if self.mesh.warp and problem.dimension == 2 else usual
+        if bends := self.mesh.warp and problem.dimension == 2:
+            usual = [8, 12, 16] if problem.form.law.shape else [8, 12, 16, 32]
         levels = training.levels or [n for n in usual if n >= 2 * blocks] or [2 * blocks, 3 * blocks]
         levels = sorted({require_count("training.levels", level, blocks) for level in levels})
         levels = levels[-1:] if training.schedule == "direct" else levels
-        tested = training.test_levels or [*levels, 2 * levels[-1]]
+        tested = training.test_levels or [*levels, min(2 * levels[-1], 32) if bends else 2 * levels[-1]]
         tested = sorted({require_count("training.test_levels", level, blocks) for level in tested})
         training = dataclasses.replace(training, levels=levels, test_levels=tested)
         return dataclasses.replace(self, training=training)

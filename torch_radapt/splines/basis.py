@@ -1,5 +1,7 @@
 """The Cox-de Boor recursion, run once per element on polynomial coefficients."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -32,6 +34,19 @@ def _hats(device: torch.device) -> Tensor:
     return torch.tensor([[1.0, 0.0], [-1.0, 1.0]], dtype=torch.float64, device=device)[..., None]
 
 
+def polynomials_of(axes: Sequence[KnotVector]) -> list[Tensor]:
+    """See `BSplineBasis`. Axes of one degree share the recursion, which halves the calls."""
+    windows, degree = [knots.windows() for knots in axes], axes[0].degree
+    window = torch.cat(windows, 1) if len(axes) > 1 else windows[0]
+    pieces = _hats(window.device)
+    for k in range(2, degree + 1):
+        numerators, denominators, spread = _step(degree, k, window.device)
+        ratios = (numerators @ window).view(3, 1, k, -1) / (denominators @ window)
+        pieces = (spread @ (ratios * pieces).view(3 * k * k, -1)).view(k + 1, k + 1, -1)
+    parts = pieces.expand(-1, -1, window.shape[1]).split([part.shape[1] for part in windows], 2)
+    return [part.unflatten(2, knots.first.shape) for part, knots in zip(parts, axes)]
+
+
 class BSplineBasis(nn.Module):
     """The B-splines of a knot vector, differentiable in its breakpoints.
 
@@ -39,16 +54,9 @@ class BSplineBasis(nn.Module):
     points, these keep derivatives accurate on a tiny element beside a large one.
     """
 
-    def __init__(self, knots: KnotVector) -> None:
+    def __init__(self, knots: KnotVector, polynomials: Tensor | None = None) -> None:
         super().__init__()
-        self.knots, degree, device = knots, knots.degree, knots.breakpoints.device
-        window = knots.windows()
-        pieces = _hats(device)
-        for k in range(2, degree + 1):
-            numerators, denominators, spread = _step(degree, k, device)
-            ratios = (numerators @ window).view(3, 1, k, -1) / (denominators @ window)
-            pieces = (spread @ (ratios * pieces).view(3 * k * k, -1)).view(k + 1, k + 1, -1)
-        self.polynomials = pieces.expand(-1, -1, window.shape[1]).unflatten(2, knots.first.shape)
+        self.knots, self.polynomials = knots, polynomials_of([knots])[0] if polynomials is None else polynomials
 
     def sample(self, rule: Rule) -> Sample:
         """The basis at the points of a rule."""

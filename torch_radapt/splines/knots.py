@@ -1,6 +1,7 @@
 """Knot vectors, batched."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,25 @@ from ..constants import constant
 def steps(count: int, device: torch.device) -> Tensor:
     """0 to count - 1, shaped [count, 1, 1]."""
     return torch.arange(count, device=device)[:, None, None]
+
+
+class Layout(NamedTuple):
+    multiplicity: Tensor  # of each breakpoint, [batch, N + 1]
+    first: Tensor  # the index of the first basis function that is not zero on each element, [batch, N]
+    origins: Tensor  # the breakpoint that each knot repeats
+
+
+def _layout(multiplicity: Tensor, degree: int, size: int) -> Layout:
+    ends, slots = multiplicity.cumsum(1), torch.arange(size + degree + 1, device=multiplicity.device)
+    origins = torch.searchsorted(ends, slots.repeat(len(ends), 1), right=True)
+    return Layout(multiplicity, ends[:, :-1] - (degree + 1), origins)
+
+
+@constant
+def _plain_layout(elements: int, degree: int, continuity: int, device: torch.device) -> Layout:
+    """Without interfaces, for one case."""
+    repeats = [degree + 1, *[degree - continuity] * (elements - 1), degree + 1]
+    return _layout(torch.tensor([repeats], device=device), degree, sum(repeats) - degree - 1)
 
 
 class KnotVector:
@@ -36,28 +56,36 @@ class KnotVector:
         self.continuity = degree - 1 if continuity is None else continuity
         self.elements, self.overlap = breakpoints.shape[1] - 1, self.continuity + 1 if periodic else 0
         repeats = degree - self.continuity
-        self.multiplicity = breakpoints.new_full(breakpoints.shape, repeats, dtype=torch.long)
-        self.multiplicity[:, :: self.elements] = degree + 1
+        self._interfaces = interfaces if interfaces is not None and interfaces.shape[1] else None
+        self._multiplicity = multiplicity
         self.size = degree + 1 + (self.elements - 1) * repeats
-        if interfaces is not None and interfaces.shape[1]:
-            self.multiplicity.scatter_(1, interfaces, degree)
-            self.size += interfaces.shape[1] * self.continuity
+        if self._interfaces is not None:
+            self.size += self._interfaces.shape[1] * self.continuity
         if multiplicity is not None:
-            self.multiplicity, self.size = multiplicity, int(multiplicity[0].sum()) - degree - 1
-        self._ends = self.multiplicity.cumsum(1)
+            self.size = int(multiplicity[0].sum()) - degree - 1
         self.widths = breakpoints.diff()  # h, [batch, N]
         self.spans = breakpoints[:, None, :-1], self.widths[:, None]  # left ends and sizes, [batch, 1, N]
 
     @cached_property
-    def first(self) -> Tensor:
-        """Index of the first basis function that is not zero on each element, [batch, N]."""
-        return self._ends[:, :-1] - (self.degree + 1)
+    def _layout(self) -> Layout:
+        plain = _plain_layout(self.elements, self.degree, self.continuity, self.breakpoints.device)
+        plain = Layout(*(part.expand(len(self.breakpoints), -1) for part in plain))
+        multiplicity = self._multiplicity
+        if multiplicity is None and self._interfaces is not None:
+            multiplicity = plain.multiplicity.scatter(1, self._interfaces, self.degree)
+        return plain if multiplicity is None else _layout(multiplicity, self.degree, self.size)
 
-    @cached_property
+    @property
+    def multiplicity(self) -> Tensor:
+        return self._layout.multiplicity
+
+    @property
+    def first(self) -> Tensor:
+        return self._layout.first
+
+    @property
     def origins(self) -> Tensor:
-        """The breakpoint that each knot repeats."""
-        slots = torch.arange(self.size + self.degree + 1, device=self._ends.device)
-        return torch.searchsorted(self._ends, slots.repeat(len(self._ends), 1), right=True)
+        return self._layout.origins
 
     @property
     def knots(self) -> Tensor:

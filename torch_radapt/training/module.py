@@ -11,7 +11,7 @@ from torchmetrics import MeanMetric, SumMetric
 
 from ..errors import InputError, SolveError
 from ..galerkin import Solution
-from ..galerkin.solution import ASSEMBLIES
+from ..galerkin.assembly import COMPILED
 from ..meshes.losses import LOSSES, Residual, squared_measure
 from ..problems import Cases, Problem
 from ..problems.problem import CALLABLE
@@ -80,7 +80,7 @@ class MeshLearner(lightning.LightningModule):
         """Each case's loss, and its normalized residual loss."""
         cases, model = self._chosen(batch, batch.rows), self.model
         mesh = model.network(cases.table, level)
-        solution = Solution(mesh.space(cases, model.degree, model.settings.mesh.continuity), ASSEMBLIES[True])
+        solution = Solution(mesh.space(cases, model.degree, model.settings.mesh.continuity), COMPILED)
 
         def measured(name: str, rounding: Any = None) -> Tensor:
             squares = squared_measure(solution, name, rounding)

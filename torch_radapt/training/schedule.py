@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from ..runs.settings import TrainingSettings
 
 GOLDEN = (math.sqrt(5) - 1) / 2
+# A warp's fine levels cost much, and only teach it to follow a front's tails, so they wait for a share of the epochs.
+FINE, LATE = 16, 0.6
 
 
 @dataclass
@@ -19,7 +21,7 @@ class Progress:
 
 class Schedule:
     def __init__(self, settings: TrainingSettings, dimension: int, warp: bool = False) -> None:
-        self.settings, self.progress = settings, Progress()
+        self.settings, self.progress, self._warp = settings, Progress(), warp
         # In 2D and 3D the costly fine levels are rarer; less so with a warp, which coarse levels teach little.
         self._rarity = max(dimension - 1 - warp, 0)
         levels = list(settings.levels or [])
@@ -36,12 +38,15 @@ class Schedule:
 
     def level(self, step: int) -> int:
         """An evenly spread sequence over the levels."""
-        weights = [level**-self._rarity for level in self.levels]
+        levels = self.levels
+        if self._warp and self.progress.epoch < LATE * self.settings.max_epochs:
+            levels = [level for level in levels if level <= FINE] or levels
+        weights = [level**-self._rarity for level in levels]
         position = step * GOLDEN % 1 * sum(weights)
-        for level, weight in zip(self.levels, weights):
+        for level, weight in zip(levels, weights):
             if (position := position - weight) < 0:
                 return level
-        return self.levels[-1]
+        return levels[-1]
 
     def learning_rate(self, share_of_epoch: float) -> float:
         """A linear warm-up, then half a cosine for mixed levels, or two exponential stages for one level."""

@@ -26,26 +26,34 @@ class Soap(torch.optim.Optimizer):
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                for weight in group["params"]:
-                    weight.sub_(self._direction(weight.grad, self.state[weight]), alpha=group["lr"])
+                self._update(group["params"], group["lr"])
         return loss
 
-    def _direction(self, gradient: Tensor, state: dict[str, Any]) -> Tensor:
-        if not state:
-            sides = gradient.shape if gradient.ndim == 2 else ()
-            state |= {"count": 0, "mean": torch.zeros_like(gradient), "square": torch.zeros_like(gradient)}
-            state["covariances"] = [gradient.new_zeros(size, size) for size in sides]
-            state["bases"] = [torch.eye(size, dtype=gradient.dtype, device=gradient.device) for size in sides]
-        count = state["count"] = state["count"] + 1
-        state["mean"].lerp_(gradient, 1 - MOMENTUM)
-        state["square"].lerp_(_rotated(gradient, state["bases"]).square(), 1 - MEMORY)
-        scale = (state["square"] / (1 - MEMORY**count)).sqrt_().add_(1e-8).mul_(1 - MOMENTUM**count)
-        direction = _rotated(_rotated(state["mean"], state["bases"]) / scale, state["bases"], back=True)
-        for covariance, side in zip(state["covariances"], (gradient, gradient.t())):
-            covariance.addmm_(side, side.T, beta=MEMORY)
-        if state["bases"] and count % REFRESH == 3:
-            bases = [torch.linalg.eigh(covariance).eigenvectors for covariance in state["covariances"]]
-            # The mean squares move to the new directions as if the old ones were uncorrelated.
-            overlaps = [(old.T @ new).square() for old, new in zip(state["bases"], bases)]
-            state["square"], state["bases"] = _rotated(state["square"], overlaps), bases
-        return direction
+    def _update(self, weights: list[Any], rate: float) -> None:
+        """What is elementwise runs on all weights at once, which on a GPU is one launch."""
+        gradients = [weight.grad for weight in weights]
+        states = [self.state[weight] or self._start(weight) for weight in weights]
+        means, squares, bases = ([state[key] for state in states] for key in ("mean", "square", "bases"))
+        count, rotated = states[0]["count"] + 1, list(map(_rotated, gradients, bases))
+        torch._foreach_lerp_(means, gradients, 1 - MOMENTUM)
+        torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - MEMORY)
+        scales = torch._foreach_add(torch._foreach_sqrt(torch._foreach_div(squares, 1 - MEMORY**count)), 1e-8)
+        steps = torch._foreach_div(list(map(_rotated, means, bases)), scales)
+        directions = [_rotated(step, own, back=True) for step, own in zip(steps, bases)]
+        torch._foreach_sub_(weights, directions, alpha=rate / (1 - MOMENTUM**count))
+        for state, gradient in zip(states, gradients):
+            state["count"] = count
+            for covariance, side in zip(state["covariances"], (gradient, gradient.t())):
+                covariance.addmm_(side, side.T, beta=MEMORY)
+            if state["bases"] and count % REFRESH == 3:
+                fresh = [torch.linalg.eigh(covariance).eigenvectors for covariance in state["covariances"]]
+                # The mean squares move to the new directions as if the old ones were uncorrelated.
+                overlaps = [(old.T @ new).square() for old, new in zip(state["bases"], fresh)]
+                state["square"], state["bases"] = _rotated(state["square"], overlaps), fresh
+
+    def _start(self, weight: Tensor) -> dict[str, Any]:
+        state, sides = self.state[weight], weight.shape if weight.ndim == 2 else ()
+        state |= {"count": 0, "mean": torch.zeros_like(weight), "square": torch.zeros_like(weight)}
+        state["covariances"] = [weight.new_zeros(size, size) for size in sides]
+        state["bases"] = [torch.eye(size, dtype=weight.dtype, device=weight.device) for size in sides]
+        return state

@@ -1,6 +1,7 @@
 """Compiling a kernel, and running a kernel and its adjoint as one autograd node."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,6 +19,13 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:  # nowhere to keep the machine code
         return numba.njit(**OPTIONS)(function)
+
+
+def is_stored(kernel: Any) -> bool:
+    """Whether its machine code is in memory, or on disk and newer than its source."""
+    source = Path(kernel.py_func.__code__.co_filename)
+    stored = Path(kernel.stats.cache_path or source).glob(f"{source.stem}.{kernel.__name__}-*.nbi")
+    return bool(kernel.signatures) or any(index.stat().st_mtime >= source.stat().st_mtime for index in stored)
 
 
 inlined = numba.njit(inline="always", **OPTIONS)
