@@ -5,7 +5,6 @@ each element, in physical space, against SymPy's gradient of the exact solution 
 """
 
 import argparse
-import json
 import statistics
 import time
 import warnings
@@ -15,7 +14,7 @@ import numpy as np
 import scipy.integrate
 import sympy
 import torch
-from protocol import HERE, trained
+from protocol import HERE, trained, training_seconds
 from scipy.interpolate import NdBSpline
 
 import torch_radapt as ra
@@ -76,11 +75,6 @@ def error_of(model, at, elements, uniform=False):
         return np.inf
 
 
-def seconds(flags, name):
-    path = flags.runs / name / "seconds.json"
-    return json.loads(path.read_text()) if path.exists() else np.nan
-
-
 def accuracy(flags):
     """N = 32 and 64 take a third of the cases, and the library's own error."""
     model_of(flags, "arctan", warp=False)
@@ -96,7 +90,7 @@ def accuracy(flags):
         finer = np.array([[error_of(model, at, n) for n in (16, 32, 64)] for at in few])
         gain = statistics.median(error_of(model, at, 16, uniform=True) / error for at, error in zip(few, errors))
         falls = ", ".join(f"{fall:.1f}" for fall in np.median(finer[:, :-1] / finer[:, 1:], 0))
-        cost = seconds(flags, f"{family}-s0") / seconds(flags, "arctan-knots-s0")
+        cost = training_seconds(flags.runs / f"{family}-s0") / training_seconds(flags.runs / "arctan-knots-s0")
         rows.append([family, f"{np.median(errors):.1e}", f"{max(errors):.1e}", f"{gain:.0f}", falls])
         rows[-1] += [f"{min(ratios):.2f} to {max(ratios):.2f}", f"{cost:.1f}"]
         print(*rows[-1], flush=True)

@@ -105,8 +105,22 @@ def mean_score(rows):
     return statistics.geometric_mean(row["score"] for row in rows)
 
 
-def verdict(met):
-    return "met" if met else "MISSED"
+def race(*sides, rounds=15):
+    """Each side's median time in ms. The sides take turns, and every timed call follows an untimed one."""
+    times = [[] for _ in sides]
+    for _ in range(rounds):
+        for side, record in zip(sides, times):
+            side()
+            start = time.perf_counter()
+            side()
+            record.append(1e3 * (time.perf_counter() - start))
+    return list(map(statistics.median, times))
+
+
+def training_seconds(folder):
+    """Processor time on one thread, test table included; NaN if the run was interrupted."""
+    path = folder / "seconds.json"
+    return json.loads(path.read_text()) if path.exists() else float("nan")
 
 
 def write_cells(path, rows):

@@ -1,123 +1,183 @@
-"""What a trained model's query costs, beside NGSolve's adaptive loop and our own uniform mesh. One thread.
+"""What a trained model's query costs, on one thread; a part of speed.py.
 
-The task is one new case to a true relative H1 error of 1e-4. Each side is told the size that it needs: NGSolve's
-clock stops at the first mesh that reaches the error, at the best of its orders, and measuring that error is free.
+Each side is told the size that it needs, and measuring its error is free.
 """
 
-import argparse
+import collections
+import functools
 import multiprocessing
+import os
 import resource
+import statistics
+import subprocess
+import sys
+import tempfile
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
-import ngsolve as ng
-import peer_ngsolve
+import numpy as np
 import torch
-from fronts import model_of, seconds
+from protocol import race, trained, training_seconds
+from threadpoolctl import threadpool_limits
 
 import torch_radapt as ra
-from torch_radapt.output.tables import markdown
+from torch_radapt.runs import Settings
 
-GOAL, ORDERS = 1e-4, (3, 5, 8)
+GOAL = 1e-4  # the true relative H1 error
 CASES = {
     "boundary_layer": {"log_eps": -1.75, "b": 1.25},
     "arctan": {"t": 17, "s1": 0.4, "s2": 0.6},
     "arc": {"k": 45, "R": 0.65},
 }
+# The folder under --runs, and the settings. A high degree needs only a few elements.
+MODELS = {
+    "boundary_layer": ("boundary_layer-p6", {"degree": 6, "training": {"levels": [4, 6, 8, 12]}}),
+    "arctan": ("arctan-p6", {"degree": 6, "training": {"levels": [8, 12, 16]}}),
+    "arc": ("arc-p5", {"degree": 5, "mesh": {"warp": True}, "training": {"levels": [8, 12]}}),
+    "lshape": ("lshape-knots-s0", {}),
+    "slanted_front": ("slanted_front-s0", {"mesh": {"warp": True}}),
+}
 
 
-def stated_for_ngsolve(family, at):
-    """The diffusion, the advection, the exact solution and the Dirichlet sides."""
-    x, y, walls = ng.x, ng.y, "left|right|bottom|top"
-    if family == "arc":
-        return 1, None, ng.atan(at["k"] * (ng.sqrt((x + 0.05) ** 2 + (y + 0.05) ** 2) - at["R"])), walls
-    if family == "arctan":  # with Dirichlet data all round, which is no harder
-        one, other = (ng.atan(at["t"] * (z - s)) + ng.atan(at["t"] * s) for z, s in ((x, at["s1"]), (y, at["s2"])))
-        return 1, None, one * other, walls
-    eps = 10 ** at["log_eps"]
-    return eps, (at["b"], 0), x * (1 - ng.exp((x - 1) * at["b"] / eps)) * ng.sin(ng.pi * y), walls
+def model_of(flags, family):
+    """And its training time."""
+    name, settings = MODELS[family]
+    return trained(ra.Problem.load(family), flags.runs / name, **settings), training_seconds(flags.runs / name)
 
 
-def ngsolve_seconds(family, at, order):
-    diffusion, advection, exact, sides = stated_for_ngsolve(family, at)
-    slope = ng.CF((exact.Diff(ng.x), exact.Diff(ng.y)))
-    source = -diffusion * (slope[0].Diff(ng.x) + slope[1].Diff(ng.y)) + (ng.CF(advection) * slope if advection else 0)
-    taken, start = 0.0, time.process_time()
-    for u in peer_ngsolve.adaptive(diffusion, advection, source, exact, sides, order):
-        taken += time.process_time() - start
-        gap, mesh = ng.grad(u) - slope, u.space.mesh
-        error, size = ng.Integrate(ng.CF((gap * gap, slope * slope)).Compile(), mesh, order=2 * order + 6)
-        if error <= GOAL**2 * size:
-            return taken
-        start = time.process_time()
-
-
-def best_of(work, rounds=7):
-    times = []
-    for _ in range(rounds):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
-def fewest(model, at, uniform):
-    elements = 8
-    while model.solve(at, elements, uniform=uniform).error > GOAL:
+def fewest(model, at, goal, uniform=False):
+    elements = max(4, 2 * max(model.problem.box.active.shape))
+    while model.solve(at, elements, uniform=uniform).error > goal:
         elements += max(1, elements // 8)
     return elements
 
 
-def race(flags):
+def query(model, at, elements, uniform=False):
+    """Each call asks for a new case, a millionth away."""
+    random = np.random.RandomState(0)
+    return lambda: model.solve({k: v * (1 + 1e-6 * random.rand()) for k, v in at.items()}, elements, uniform=uniform)
+
+
+def best_uniform(problem, at):
+    """The quickest query on a uniform mesh of equal error, with its degree and size."""
+    found = []
+    for degree in (4, 6, 8):
+        model = ra.Model(problem, Settings(degree=degree))
+        elements = fewest(model, at, GOAL, uniform=True)
+        work = query(model, at, elements, uniform=True)
+        found.append((race(work, rounds=3)[0], f"p = {degree}, N = {elements}", work))
+    return min(found, key=lambda entry: entry[0])[1:]
+
+
+@threadpool_limits.wrap(1)
+def adaptive_elements(flags):
+    import peer_ngsolve
+
     rows = []
     for family, at in CASES.items():
-        warp = family == "arc"
-        model = model_of(flags, family, warp)
-        learned, plain = (fewest(model, at, uniform) for uniform in (False, True))
-        batch = {name: [value] * 64 for name, value in at.items()}
-        alone = best_of(lambda: model.solve(at, learned))  # noqa: B023
-        together = best_of(lambda: model.solve(batch, learned), 2) / 64  # noqa: B023
-        uniform = best_of(lambda: model.solve(at, plain, uniform=True), 3)  # noqa: B023
-        theirs, order = min((ngsolve_seconds(family, at, order), order) for order in ORDERS + ORDERS[1:])
-        training = seconds(flags, f"{family}{'' if warp else '-knots'}-s0")
+        model, training = model_of(flags, family)
+        elements, (size, uniform) = fewest(model, at, GOAL), best_uniform(model.problem, at)
+        batch = {name: value * np.linspace(1, 1.001, 64) for name, value in at.items()}
+        peer = functools.partial(peer_ngsolve.milliseconds, family, at, GOAL)
+        order, turns = min((3, 5, 6, 8), key=peer), []
+        for _ in range(5):
+            alone, plain = race(query(model, at, elements), uniform, rounds=5)
+            turns.append(
+                (peer(order), alone, plain, race(functools.partial(model.solve, batch, elements), rounds=1)[0])
+            )
+        theirs, alone, plain, together = np.median(turns, 0)
         rows.append(
-            [family, f"{1e3 * theirs:.0f} ({order})", f"{1e3 * alone:.0f} ({learned})", f"{theirs / alone:.0f}"]
+            [family, f"{theirs:.0f} (p = {order})", f"{alone:.1f} (p = {model.degree}, N = {elements})"]
+            + [f"{theirs / alone:.0f}", f"{64 * theirs / together:.0f}", f"{plain / alone:.1f} ({size})"]
+            + [f"{training:.0f}", f"{1e3 * training / (theirs - alone):.0f}"]
         )
-        rows[-1] += [f"{theirs / together:.0f}", f"{uniform / alone:.1f} ({plain})", f"{training:.0f}"]
-        rows[-1].append(f"{training / (theirs - alone):.0f}")
-    header = ["family", "NGSolve, ms (order)", "ours, ms (N)", "times faster", "in a batch of 64"]
-    return [*header, "than uniform (N)", "training, s", "queries to pay"], rows
+    header = ["family", "NGSolve, ms", "ours, ms", "times faster", "in a batch of 64", "than our uniform mesh"]
+    return [*header, "training, s", "queries to pay"], rows
 
 
-def _long_table(folder, count):
-    torch.set_num_threads(1)
-    model, start = ra.load(folder), time.process_time()
+def query_profile(flags):
+    """The replayed calls of one query, beside the same query without a replay."""
+    rows = []
+    for family, at in CASES.items():
+        model = model_of(flags, family)[0]
+        elements, table = fewest(model, at, GOAL), ra.problems.cases.table_of(model.problem, at)
+        times = race(query(model, at, elements), lambda: model.solve_cases(model._cases(table), elements))  # noqa: B023
+        program, spent = model._queries._sizes[elements, False]._programs[0][0], collections.Counter()
+
+        def timed(function, *arguments, spent=spent):
+            start = time.perf_counter()
+            result = function(*arguments)
+            taken = time.perf_counter() - start
+            spent["lapack" if getattr(function, "__name__", "") in ("factorize", "solve") else taken > 5e-5] += taken
+            return result
+
+        program._steps = [(functools.partial(timed, function), *rest) for function, *rest in program._steps]
+        race(query(model, at, elements))
+        shares = [f"{spent[kind] / spent.total():.0%}" for kind in (False, True, "lapack")]
+        rows.append([family, f"{times[1] / times[0]:.1f}", len(program._steps), *shares])
+    return [
+        "family",
+        "gain from the replay",
+        "torch calls",
+        "time in calls under 50 µs",
+        "in longer",
+        "in LAPACK",
+    ], rows
+
+
+@threadpool_limits.wrap(1)
+def reduced_basis(flags):
+    import peer_pymor
+
+    rows = []
+    for family, goal in (("lshape", 1e-3), ("boundary_layer", 1e-4), ("slanted_front", 1e-3)):
+        model, training = model_of(flags, family)
+        training_cases, _, tests = (
+            [dict(zip(model.problem.symbols, r)) for r in t.tolist()] for t in model.problem.splits()
+        )
+        tests = tests[:9]
+        elements = int(statistics.median(fewest(model, at, goal) for at in tests))
+        peer = peer_pymor.reduced(family, training_cases, tests, goal)
+        ours, *theirs = race(query(model, tests[0], elements), *filter(None, [peer.query]))
+        rows.append([family, f"{goal:.0e}", f"{ours:.1f}", f"{training:.0f}", f"{theirs[0]:.1f}" if theirs else "-"])
+        rows[-1] += [f"{peer.offline:.0f}", peer.modes, f"{peer.error:.0e}"]
+    return ["family", "error", "ours, ms", "training, s", "pyMOR, ms", "offline, s", "modes", "its error"], rows
+
+
+def _long_table(folder, count, threads):
+    torch.set_num_threads(threads)
+    model = ra.load(folder)
+    model.solve({"log_eps": -1.75, "b": [1, 2]}, 12)
+    start = time.perf_counter()
     model.solve({"log_eps": -1.75, "b": torch.linspace(0.5, 2, count)}, 12)
-    return 1e3 * (time.process_time() - start) / count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return 1e3 * (time.perf_counter() - start) / count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def default_run(flags):
+    trained(ra.Problem.load("boundary_layer"), folder := flags.runs / "boundary_layer-knots-s0")
+    return folder
 
 
 def long_tables(flags):
     rows = []
-    for count in (2000, 20_000):
+    for count, threads in ((2000, 1), (20_000, 1), (20_000, 2)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            taken, peak = process.submit(_long_table, flags.runs / "boundary_layer-knots-s0", count).result()
-        rows.append([count, f"{taken:.2f}", f"{peak:.2f}"])
-    return ["cases at N = 12", "ms a case", "peak GB"], rows
+            taken, peak = process.submit(_long_table, default_run(flags), count, threads).result()
+        rows.append([count, threads, f"{taken:.2f}", f"{peak:.2f}"])
+    return ["cases of boundary_layer at N = 12", "threads", "ms a case", "peak GB"], rows
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=Path, default=Path("runs/robustness"), help="shared with fronts.py")
-    flags = parser.parse_args()
-    torch.set_num_threads(1)
-    ng.SetNumThreads(1)
-    warnings.filterwarnings("ignore", ".*cannot be trusted")
-    model_of(flags, "boundary_layer", warp=False)
-    for part in (long_tables, race):  # in this order, since a new process inherits its parent's peak memory
-        print(markdown(*part(flags)) + "\n", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def start(flags):
+    """Whole processes, with their bytecode cached as after an install."""
+    predict = ["-m", "torch_radapt.predict"]
+    commands = {
+        'python -c "import torch"': ["-c", "import torch"],
+        "predict, one case": [*predict, str(default_run(flags)), "--at", "log_eps=-1.75", "b=1.25"],
+        "predict --help": [*predict, "--help"],
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        settings = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+        run = functools.partial(subprocess.run, check=True, capture_output=True, env=settings)
+        times = race(*(functools.partial(run, [sys.executable, *words]) for words in commands.values()), rounds=5)
+    rows = [[f"`{name}`", f"{taken / 1e3:.2f}", f"{taken / times[0]:.2f}"] for name, taken in zip(commands, times)]
+    return ["command", "s", "ratio"], rows

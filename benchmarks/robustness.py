@@ -2,6 +2,7 @@
 
 Each family trains with default settings. Its median gain on the finest trained level is compared with that of
 `optimize_mesh` on the same first few test cases, and its worst case is taken over the two finest trained levels.
+With a warp those are the levels up to 16.
 Finished work is kept under --runs, so the command resumes, and a second copy can take other --families.
 """
 
@@ -12,7 +13,7 @@ import warnings
 from pathlib import Path
 
 import torch
-from protocol import HERE, trained, verdict
+from protocol import HERE, trained
 
 import torch_radapt as ra
 from torch_radapt.output.tables import markdown, pool_runs
@@ -48,7 +49,8 @@ def row_of(name, flags):
     pools = [pool_runs([folder])[0] for folder in folders if (folder / "test_table.csv").exists()]
     if not pools or flags.no_training and not (flags.runs / f"{name}.json").exists():
         return None
-    model, levels = pools[0].model, pools[0].model.levels[-2:]
+    model = pools[0].model
+    levels = [level for level in model.levels if level <= 16 or not model.settings.mesh.warp][-2:]
     single = optimized_gain(model, levels[-1], flags.runs / f"{name}.json")
     medians, shares, worst = [], [], []
     for pool in pools:
@@ -57,8 +59,7 @@ def row_of(name, flags):
         medians.append(statistics.median(gains))
         shares.append(statistics.median(gains[:CASES]) / single)
         worst += [row["worst_gain"] for row in pool.rows if row["elements"] in levels]
-    share = f"{min(shares):.2f}" + f" {verdict(False)}" * (min(shares) < 0.5)
-    least = f"{min(worst):.3g}" + f" {verdict(False)}" * (min(worst) < 1 / 1.1)
+    share, least = f"{min(shares):.2f}", f"{min(worst):.3g}"
     return [name, model.problem.dimension, levels[-1], " / ".join(f"{gain:.3g}" for gain in medians), share, least]
 
 

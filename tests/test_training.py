@@ -1,6 +1,8 @@
 import math
+import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -10,7 +12,7 @@ import lightning
 import pytest
 import torch
 import yaml
-from helpers import DATA, LADDER, LAYER, PLAIN, ROOT, short, slope
+from helpers import DATA, LADDER, LAYER, PLAIN, ROOT, SQUARE, short, slope
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_radapt as ra
@@ -159,25 +161,34 @@ def test_two_processes_train_as_one_does():
     """17 validation cases in batches of 16 leave one process without a case."""
     config = {"problem": LAYER | {"samples": 113}, **short(**LADDER, validation_cases=None, steps_per_epoch=None)}
     Path("mine.yaml").write_text(yaml.safe_dump(config))
-    command = [
-        sys.executable,
-        "-m",
-        "torch_radapt.fit",
-        "mine.yaml",
-        "--trainer.devices",
-        "2",
-        "--trainer.accelerator",
-        "cpu",
-    ]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=280)
+    command = [sys.executable, "-m", "torch_radapt.fit", "mine.yaml", "--trainer.accelerator", "cpu"]
+    done = subprocess.run([*command, "--trainer.devices", "2"], capture_output=True, text=True, timeout=280)
     assert done.returncode == 0 and done.stdout.count("Medians over") == 1, done.stderr
-    assert [path.name for path in Path("runs").iterdir()] == ["layer"] and len(
-        list(Path("runs/layer").glob("events*"))
-    ) == 1
+    assert [path.name for path in Path("runs").iterdir()] == ["layer"]
+    assert len(list(Path("runs/layer").glob("events*"))) == 1
     two, one = ra.load("runs/layer"), ra.train("mine.yaml")
     assert len(one.problem.splits()[1]) == 17 and len(two.history) == 4
     for ours, theirs in zip(two.history, one.history):
         assert ours == pytest.approx(theirs, rel=1e-6)
+
+
+def test_two_launchers_on_loopback_train_a_warp_as_one_process_does():
+    problem = {"parameters": {"m": [0.3, 0.5]}, "domain": SQUARE, "exact": "tanh(3*(x - m*y))", "samples": 12}
+    settings = short(levels=[4], test_levels=[4], batch_size=2, validation_cases=2, optimizer="adam")
+    Path("mine.yaml").write_text(yaml.safe_dump({"problem": problem, "degree": 2, "mesh": {"warp": True}, **settings}))
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}
+    flags = ["--out", "run", "--trainer.num_nodes", "2", "--trainer.strategy", "ddp", "--trainer.accelerator", "cpu"]
+    command, pipes = [sys.executable, "-m", "torch_radapt.fit", "mine.yaml", *flags], {"stdout": subprocess.PIPE}
+    nodes = [subprocess.Popen(command, env=os.environ | place | {"NODE_RANK": rank}, **pipes) for rank in "01"]
+    try:
+        tables = [node.communicate(timeout=200)[0].count(b"Medians over") for node in nodes]
+    finally:
+        for node in nodes:
+            node.kill()
+    assert tables == [1, 0] and [node.returncode for node in nodes] == [0, 0]
+    for ours, theirs in zip(ra.load("run").history, ra.train("mine.yaml").history, strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-3)
 
 
 def test_the_stored_run_of_format_1_opens_and_resumes():
