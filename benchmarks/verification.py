@@ -1,4 +1,4 @@
-"""Public benchmarks: the published value beside ours, at degree 3."""
+"""Public benchmarks: the published value beside ours, at degree 3. Prints the table of docs/verification.md."""
 
 import torch
 from protocol import HERE
@@ -7,32 +7,38 @@ import torch_radapt as ra
 from torch_radapt.output.tables import markdown
 from torch_radapt.problems.files import read_yaml
 
-STEPS = 100
+STEPS, BRATU_FOLD = 80, 6.808124423
+
+
+def row_of(entry):
+    problem, elements, warp = ra.Problem(**entry["problem"]), entry["elements"], "warp" in entry
+    if "adapt" in entry:
+        solution = ra.optimize_mesh(problem, elements=elements, loss="enriched", steps=STEPS, warp=warp)
+    else:
+        solution = ra.solve(problem, elements=elements)
+    ours, error = solution.outputs["value"].item(), solution.output_errors["value"].item()
+    mesh = "warped" if warp else "adapted" if "adapt" in entry else "uniform"
+    return [entry["title"], entry["quantity"], entry["published"], f"{ours:.7g}", f"{error:.0e}", f"{elements}, {mesh}"]
+
+
+def bratu_fold(elements=16):
+    """The largest λ for which Newton's method finds a solution, by bisection."""
+    problem = ra.Problem(parameters={"k": [6, 8]}, domain={"x": [0, 1], "y": [0, 1]}, source="k*exp(u)")
+    low, high = 6.0, 8.0
+    for _ in range(16):
+        try:
+            ra.solve(problem, {"k": (middle := (low + high) / 2)}, elements=elements)
+            low = middle
+        except ra.SolveError:
+            high = middle
+    return ["Bratu's problem on a square", "the largest λ", BRATU_FOLD, f"{low:.6g}", "", f"{elements}, uniform"]
 
 
 def main():
     torch.set_num_threads(1)
-    rows = []
-    for entry in read_yaml(HERE / "data" / "published.yaml")["benchmarks"]:
-        problem, elements = ra.Problem(**entry["problem"]), entry["elements"]
-        if "adapt" in entry:
-            solution = ra.optimize_mesh(problem, elements=elements, loss="enriched", steps=STEPS, **entry["adapt"])
-        else:
-            solution = ra.solve(problem, elements=elements)
-        mesh = "uniform" if "adapt" not in entry else "warped" if solution.warp is not None else "adapted"
-        ours, error = solution.outputs["value"].item(), solution.output_errors["value"].item()
-        rows.append(
-            [
-                entry["title"],
-                entry["quantity"],
-                entry["published"],
-                f"{ours:.7g}",
-                f"{error:.0e}",
-                f"{elements}, {mesh}",
-            ]
-        )
-        print(*rows[-1], flush=True)
-    print("\n" + markdown(["benchmark", "quantity", "published", "ours", "estimated error", "N"], rows))
+    rows = [*map(row_of, read_yaml(HERE / "data" / "published.yaml")["benchmarks"]), bratu_fold()]
+    header = ["benchmark", "quantity", "published", "ours", "estimated error", "N"]
+    print(markdown(header, sorted(rows, key=lambda row: row[0])))
 
 
 if __name__ == "__main__":

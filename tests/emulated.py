@@ -106,7 +106,8 @@ def counted_step(problem, level, **settings):
     with emulated() as device:
         learner.model.to(device)
         optimizer = learner.configure_optimizers()
-        optimizer.param_groups[0]["lr"] = 0.0
+        for group in optimizer.param_groups:
+            group["lr"] = 0.0
         for _ in range(2):
             optimizer.zero_grad()
             (loss := losses(learner, batch, level)).sum().backward()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import DATA, ROOT, short
+from helpers import ROOT, short
 
 import torch_radapt as ra
 from torch_radapt import adapt, fit, predict, report
@@ -21,7 +21,7 @@ from torch_radapt.problems.problem import KEYS, RESULTS, read_config
 from torch_radapt.runs import settings
 
 COMMANDS = {"fit": fit, "predict": predict, "adapt": adapt, "report": report}
-PUBLISHED = read_yaml(DATA / "published.yaml")["benchmarks"]
+PUBLISHED = read_yaml(ROOT / "benchmarks" / "data" / "published.yaml")["benchmarks"]
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -112,15 +112,15 @@ def test_the_reference_names_every_key_flag_function_and_argument(capsys):
         assert [word for word in words if not re.search(rf"(?<![\w-]){word}\b", quoted)] == [], page
 
 
-@pytest.mark.parametrize("entry", PUBLISHED, ids=lambda entry: entry["title"][:12])
+@pytest.mark.parametrize(
+    "entry", [entry for entry in PUBLISHED if "warp" not in entry], ids=lambda entry: entry["title"][:12]
+)
 def test_published_values(entry):
-    problem, options = (
-        ra.Problem(**entry["problem"]),
-        {"elements": entry["elements"], "levels": [8], "loss": "enriched"},
-    )
-    solution = (
-        ra.optimize_mesh(problem, **options, steps=22, learning_rate=0.3)
-        if "adapt" in entry
-        else ra.solve(problem, elements=16)
-    )
+    problem, elements = ra.Problem(**entry["problem"]), entry["elements"]
+    if "adapt" in entry:
+        solution = ra.optimize_mesh(
+            problem, elements=elements, levels=[8], loss="enriched", steps=22, learning_rate=0.3
+        )
+    else:
+        solution = ra.solve(problem, elements=16)
     assert solution.outputs["value"].item() == pytest.approx(entry["published"], rel=2e-3)

@@ -50,6 +50,10 @@ class DensityNetwork(nn.Module):
         inputs = [scaled[:, None].expand(-1, len(features), -1), features.expand(len(table), -1, -1)]
         return self.layers(torch.cat(inputs, -1))
 
+    def slow_weights(self) -> list[nn.Parameter]:
+        """Those that should learn at a lower rate."""
+        return []
+
     def forward(self, table: Tensor, elements: int) -> Mesh:
         """Meshes of `elements` per direction for the cases [batch, parameters]."""
         raise NotImplementedError

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.polynomial.chebyshev import cheb2poly
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..constants import constant
 from ..galerkin.mesh import as_tensor
@@ -123,6 +123,10 @@ class WarpedDensity(DensityNetwork):
         slides = Slides(density.problem)
         super().__init__(density.problem, 1, slides.size, width, depth, logs=True)
         self.density, self._slides, self._finest = density, slides, finest
+
+    def slow_weights(self) -> list[nn.Parameter]:
+        """The knots' last layer. Knots that gather sooner than the slides bend leave too few lines to bend."""
+        return list(self.density.layers[-1].parameters())
 
     def forward(self, table: Tensor, elements: int) -> Mesh:
         level = table.new_full((1, 1), 4 / math.sqrt(min(elements, self._finest)) - 1)

@@ -117,6 +117,8 @@ def _geopdes(text: str) -> Patch:
     for line in text.splitlines():
         with contextlib.suppress(ValueError):  # a name, such as PATCH 1
             rows.append([float(word) for word in line.partition("#")[0].split()])
+    if not any(rows):
+        raise ValueError("it has no numbers")
     header, *rows = (row for row in rows if row)
     _require_one(int(header[2]) if len(header) > 2 else 1)
     axes, size = int(header[0]), int(header[1])

@@ -22,6 +22,7 @@ from .schedule import Progress, Schedule
 from .soap import Soap
 
 MOST_SHARED_CUTS = 64
+SLOW_SHARE = 0.2  # of the learning rate, for a network's slow weights
 
 
 class MeshLearner(lightning.LightningModule):
@@ -155,9 +156,12 @@ class MeshLearner(lightning.LightningModule):
             self.trainer.should_stop |= self.schedule.finished
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        slow = set(self.model.network.slow_weights())
+        parts = ([weight for weight in self.model.parameters() if (weight in slow) == flag] for flag in (False, True))
+        groups = [{"params": part} for part in parts if part]
         if self.options.optimizer == "soap":
-            return Soap(self.model.parameters(), self.options.learning_rate)
-        return torch.optim.Adam(self.model.parameters(), self.options.learning_rate, fused=True)
+            return Soap(groups, self.options.learning_rate)
+        return torch.optim.Adam(groups, self.options.learning_rate, fused=True)
 
     def on_train_start(self) -> None:
         if not self.trainer.enable_validation:
@@ -169,14 +173,14 @@ class MeshLearner(lightning.LightningModule):
         if self.schedule.finished:
             return -1  # a Trainer's min_epochs may ask for more; there is nothing left to do in them
         rate = self.schedule.learning_rate((index + 1) / self.trainer.num_training_batches)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        for group, share in zip(self.trainer.optimizers[0].param_groups, (1, SLOW_SHARE)):
+            group["lr"] = rate * share
         return None
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The gradient is the same in all processes by now, so they fail together.
-        if not nn.utils.clip_grad_norm_(
-            optimizer.param_groups[0]["params"], self.options.clip, foreach=True
-        ).isfinite():
+        weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+        if not nn.utils.clip_grad_norm_(weights, self.options.clip, foreach=True).isfinite():
             raise SolveError(
                 "the loss or its gradient is not finite (NaN): check the formulas, or lower the learning rate"
             )

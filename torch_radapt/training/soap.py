@@ -19,7 +19,7 @@ def _rotated(matrix: Tensor, bases: list[Tensor], back: bool = False) -> Tensor:
 
 
 class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+    def __init__(self, parameters: Iterable[Any], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
 
     def step(self, closure: Any = None) -> Any:

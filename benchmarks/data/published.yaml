@@ -78,3 +78,17 @@ benchmarks:
     source: 6*exp(u)
     outputs: {value: {at: {x: 0.5, y: 0.5}}}
   elements: 24
+- title: Burgers' equation (Basdevant et al., 1986)
+  quantity: the steepest slope
+  published: -152.00516
+  problem:
+    let: {end: 1.6037/pi}
+    domain: {x: [-1, 1]}
+    time: {t: [0, end]}
+    diffusion: 0.01/pi
+    advection: [u]
+    initial: -sin(pi*x)
+    outputs: {value: {value: du_dx, at: {x: 0, t: end}}}
+  elements: 24
+  adapt: true
+  warp: true
