@@ -24,7 +24,7 @@ from ..problems import Problem
 from ..splines.quadrature import powers
 from .density import DensityNetwork, Mesh
 
-COSINES, ACROSS, ROUNDS = 10, (6, 5), (3, 2)  # functions along a line; across it, and slides an axis, in 2D and 3D
+COSINES, ACROSS, ROUNDS = 14, (8, 5), (3, 2)  # functions along a line; across it, and slides an axis, in 2D and 3D
 NODES = 40  # on which the slope is expanded in cosines, to integrate it
 LARGEST_LOG = 7.0
 

@@ -22,7 +22,7 @@ from .schedule import Progress, Schedule
 from .soap import Soap
 
 MOST_SHARED_CUTS = 64
-SLOW_SHARE = 0.2  # of the learning rate, for a network's slow weights
+SLOW_SHARE = 0.25  # of the learning rate, for a network's slow weights
 
 
 class MeshLearner(lightning.LightningModule):
