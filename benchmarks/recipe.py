@@ -6,7 +6,6 @@ and the first `--cases` test cases.
 
 import math
 import statistics
-import time
 import warnings
 
 import numpy as np
@@ -105,15 +104,6 @@ def estimates(flags, pools):
     return ["family", "learned: within 0.8 to 1.25", "uniform", "uniform, under-resolved", "outside, unwarned"], rows
 
 
-def timed(model, case, elements, uniform):
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        model.solve(case, elements, uniform=uniform)
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def uniform_elements(model, case, tolerance):
     """The count that the uniform mesh needs, by its true error; at most 256 in 2D and 2^16 in 1D."""
     elements, most = 16, 2**16 if model.problem.dimension == 1 else 256
@@ -135,19 +125,9 @@ def tolerances(flags, pools):
         share = np.mean([ratio <= 1.25 for ratio, _ in found])
         case, elements = sorted(zip(cases, (n for _, n in found)), key=lambda pair: pair[1])[len(cases) // 2]
         plain, reached = uniform_elements(model, case, tolerance)
-        ours, theirs = timed(model, case, elements, False), timed(model, case, plain, True)
-        fit = protocol.fit_seconds(flags, "default", family, degree)
-        more, fewer = ("", "") if reached else (">", "<")
-        rows.append(
-            [family, degree, f"{tolerance:g}", f"{share:.0%}"]
-            + [f"{statistics.median(r for r, _ in found):.2f}", f"{elements} / {more}{plain}"]
-            + [
-                f"{1e3 * ours:.0f} / {more}{1e3 * theirs:.0f}",
-                f"{fewer}{fit / (theirs - ours):.0f}" if theirs > ours else "never",
-            ]
-        )
-    header = ["family", "p", "tolerance", "within 1.25", "median error / tolerance"]
-    return [*header, "N, learned / uniform", "ms a solve", "solves to pay"], rows
+        median, counts = statistics.median(r for r, _ in found), f"{elements} / {'' if reached else '>'}{plain}"
+        rows.append([family, degree, f"{tolerance:g}", f"{share:.0%}", f"{median:.2f}", counts])
+    return ["family", "p", "tolerance", "within 1.25", "median error / tolerance", "N, learned / uniform"], rows
 
 
 def main():

@@ -1,10 +1,12 @@
 """Replayed queries against the code itself, long tables on several threads, and how soon a first answer comes."""
 
 import copy
+import json
 import os
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,6 +14,7 @@ from helpers import LAYER, LINE, SQUARE
 from test_paths import GENERAL, NAMES, K, named
 
 import torch_radapt as ra
+from torch_radapt import predict
 from torch_radapt.galerkin.assembly import Assembly
 from torch_radapt.problems import Cases
 from torch_radapt.replay import Replayed
@@ -135,18 +138,42 @@ def test_a_warp_does_without_the_cases_own_survey_unless_a_narrow_feature_roams(
     assert cases.outlined == outlined
 
 
-def test_a_long_table_on_two_threads(monkeypatch):
-    model, at = shaken(named("boundary_layer")), {"log_eps": -1.7, "b": torch.linspace(0.5, 2, 11)}
+@pytest.mark.parametrize("ladder", [False, True])
+def test_a_long_table_on_two_threads(ladder, monkeypatch):
+    model, at = shaken(named("boundary_layer")), {"log_eps": -1.7, "b": torch.linspace(0.5, 2, 41)}
+    model.kept = {8: shaken(model.problem).network.state_dict()} if ladder else {}
     whole, threads = model.solve(at, 8), torch.get_num_threads()
     for module in ("runs.model", "galerkin.solution"):
         monkeypatch.setattr(f"torch_radapt.{module}.AT_A_TIME", 2)
     torch.set_num_threads(2)
     try:
         parted = model.solve(at, 8)
-        torch.testing.assert_close((parted.coefficients, parted.error), (whole.coefficients, whole.error))
+        torch.testing.assert_close(*[(s.coefficients, s.error, s.estimated_error) for s in (parted, whole)])
+        assert all(weight.requires_grad for weight in model.parameters())
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("name", ["arctan", "lshape", "singular_power"])
+def test_many_batches_take_the_compiled_kernels(name, monkeypatch):
+    monkeypatch.setattr("torch_radapt.runs.model.MANY_CASES", 4)
+    model = shaken(named(name))
+    first, second = (model.solve(model.problem.named(model.problem.splits()[1][:3]), 24) for _ in range(2))
+    assert first.system.name != second.system.name == "compiled"
+    torch.testing.assert_close(*[(s.coefficients, s.estimator, s.estimated_error) for s in (first, second)])
+
+
+def test_predict_keeps_the_order_of_a_long_table_on_two_threads(run, capsys):
+    values, threads = torch.linspace(1, 2, 400, dtype=torch.float64), torch.get_num_threads()
+    Path("cases.csv").write_text("\n".join(["b", *map(str, values.tolist())]))
+    torch.set_num_threads(2)
+    try:
+        assert predict.main([str(run), "--elements", "16", "--table", "cases.csv", "--at", "eps=0.01", "--json"]) == 0
+    finally:
+        torch.set_num_threads(threads)
+    printed = [json.loads(line)["estimator"] for line in capsys.readouterr().out.splitlines()]
+    assert printed == pytest.approx(ra.load(run).solve({"eps": 0.01, "b": values}, 16).estimator.tolist())
 
 
 def test_a_long_table_shows_its_progress_on_a_terminal(monkeypatch, capsys):

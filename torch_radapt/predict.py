@@ -1,5 +1,7 @@
 """Solve new cases on the meshes that a trained run predicts."""
 
+import functools
+
 from .commands.shell import Arguments, add_case_flags, guarded, new_parser, parse, run
 from .errors import InputError
 
@@ -27,7 +29,8 @@ def _predict(arguments: Arguments) -> None:
         model.explore(counts[0], results.assignments(flags.at))
         return
     options = {"tolerance": flags.tolerance, "uniform": flags.uniform, "correct": flags.correct}
-    results.solve_and_report(flags, model.problem, model.degree, counts, lambda at, n: model.solve(at, n, **options))
+    solver, quick = functools.partial(model.solve, **options), flags.tolerance is None and not flags.correct
+    results.solve_and_report(flags, model.problem, model.degree, counts, solver, threaded=quick)
 
 
 def main(arguments: Arguments = None) -> int:

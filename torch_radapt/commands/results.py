@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from ..errors import InputError, require_known, warn
 from ..galerkin import Solution
 from ..galerkin.memory import cases_at_a_time
+from ..galerkin.parts import each_part, progress_bar
 from ..output.sampling import Case
 from ..problems import Cases, Problem
 from ..problems.formulas import constant_value
@@ -46,8 +46,13 @@ def device_of(flags: Any) -> torch.device:
         raise InputError(f"the device '{flags.device}' is not available for float64: use cpu or cuda") from None
 
 
-def solve_and_report(flags: Any, problem: Problem, degree: int, counts: list[Any], solver: Solver) -> None:
-    """For each element count and then each case. A count of None means one search for each case."""
+def solve_and_report(
+    flags: Any, problem: Problem, degree: int, counts: list[Any], solver: Solver, threaded: bool = False
+) -> None:
+    """For each element count and then each case. A count of None means one search for each case.
+
+    `threaded` is for a solver that is quick, since an interruption waits for the parts that are under way.
+    """
     paths, at = _paths(flags), assignments(flags.at)
     if "plot" in paths and paths["plot"].suffix.lower() == ".gif" and not problem.box.transient:
         raise InputError("a .gif shows time, and this problem is steady: give --plot a .png file")
@@ -55,13 +60,15 @@ def solve_and_report(flags: Any, problem: Problem, degree: int, counts: list[Any
     if both := [name for name in at if name in table.values]:
         raise InputError(f"{both[0]} is given by both --at and --table: keep one")
     cases = Cases.of(problem, at | table.values, device_of(flags))
-    chunks = [1 if count is None else cases_at_a_time(problem, count, degree) for count in counts]
+    most = 128 if threaded else 32
+    chunks = [1 if count is None else cases_at_a_time(problem, count, degree, most) for count in counts]
     rows: list[list[Any]] = []
     header: Any = ()
-    progress = tqdm(total=len(counts) * len(cases), unit="case", delay=3, leave=False, disable=not _shows_progress())
+    # No bar where the results scroll by on the same terminal.
+    progress = progress_bar(len(counts) * len(cases), shown=sys.stderr.isatty() and not sys.stdout.isatty())
     try:
         for count, chunk in zip(counts, chunks):
-            for number, case in enumerate(_solved(cases, count, chunk, solver)):
+            for number, case in enumerate(_solved(cases, count, chunk, solver, threaded)):
                 result = _result(case)
                 print(json.dumps(result) if flags.json else _sentence(result, problem), flush=True)
                 passed = [_as_text(cells[number]) for _, cells in table.others]
@@ -76,15 +83,19 @@ def solve_and_report(flags: Any, problem: Problem, degree: int, counts: list[Any
             _write_csv(paths["csv"], table, list(header), rows)
 
 
-def _shows_progress() -> bool:
-    """Not where the results scroll by on the same terminal."""
-    return sys.stderr.isatty() and not sys.stdout.isatty()
+def _solved(cases: Cases, count: int | None, chunk: int, solver: Solver, threaded: bool) -> Iterator[Case]:
+    def measured(rows: slice) -> Solution:
+        solution = solver(cases[rows], count)
+        _measures(solution)  # they cost more than the solve, and the solution keeps them
+        return solution
 
-
-def _solved(cases: Cases, count: int | None, chunk: int, solver: Solver) -> Iterator[Case]:
-    for start in range(0, len(cases), chunk):
-        solution = solver(cases[start : start + chunk], count)
+    for solution in each_part(measured, len(cases), chunk, threaded and cases.table.device.type == "cpu"):
         yield from (Case(solution, index) for index in range(len(solution)))
+
+
+def _measures(solution: Solution) -> dict[str, torch.Tensor | None]:
+    error = solution.error if solution.problem.form.exact is not None else None
+    return {"estimator": solution.estimator, "estimated_error": solution.estimated_error, "error": error}
 
 
 def _paths(flags: Any) -> dict[str, Path]:
@@ -102,9 +113,7 @@ def _paths(flags: Any) -> dict[str, Path]:
 
 def _result(case: Case) -> dict[str, Any]:
     solution, index = case.solution, case.index
-    error = solution.error if solution.problem.form.exact is not None else None
-    measures = {"estimator": solution.estimator, "estimated_error": solution.estimated_error, "error": error}
-    numbers = {name: None if values is None else float(values[index]) for name, values in measures.items()}
+    numbers = {name: None if values is None else float(values[index]) for name, values in _measures(solution).items()}
     if bad := [name for name, value in numbers.items() if value is not None and not math.isfinite(value)]:
         raise InputError(f"{bad[0]} is not finite for {case.title}: check the exact solution and the data")
     result: dict[str, Any] = {

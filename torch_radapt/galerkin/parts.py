@@ -1,9 +1,10 @@
 """Working through a long batch a part at a time, on all cores and with a progress bar."""
 
+import collections
 import math
 import sys
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
@@ -18,28 +19,41 @@ MOST_THREADS = 4  # each holds a part's memory, and they share the interpreter
 
 
 def in_parts(work: Callable[[slice], T], count: int, size: int, table: Tensor) -> list[T]:
-    """`work` on the rows of `count` cases, at most `size` at a time. A part's arrays are too small to share a core."""
-    parts = math.ceil(count / size)
-    rows = [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
-    cores, tracked = torch.get_num_threads(), torch.is_grad_enabled()
-    threads = min(cores, MOST_THREADS, parts - 1) if table.device.type == "cpu" else 1
+    """`work` on the rows of `count` cases, at most `size` at a time, on the device of `table`."""
     shown = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with progress_bar(count, shown) as progress:
 
-    with tqdm(total=count, unit="case", delay=QUIET_SECONDS, leave=False, disable=not shown) as progress:
-
-        def counted(part: slice) -> T:
-            with torch.set_grad_enabled(tracked):
-                result = work(part)
-            progress.update(part.stop - part.start)
+        def counted(rows: slice) -> T:
+            result = work(rows)
+            progress.update(rows.stop - rows.start)
             return result
 
-        if threads < 2:
-            return list(map(counted, rows))
-        first = counted(rows[0])  # alone, since it fills the caches
-        pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(cores // threads,))
-        try:
-            with one_blas_thread():
-                return [first, *pool.map(counted, rows[1:])]
-        finally:
-            pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(cores)
+        return list(each_part(counted, count, size, threaded=table.device.type == "cpu"))
+
+
+def progress_bar(count: int, shown: bool) -> tqdm:
+    return tqdm(total=count, unit="case", delay=QUIET_SECONDS, leave=False, disable=not shown)
+
+
+def each_part(work: Callable[[slice], T], count: int, size: int, threaded: bool) -> Iterator[T]:
+    """The results in order. A part's arrays are too small to share among cores, so each thread takes whole parts."""
+    parts = math.ceil(count / size)
+    rows = [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+    cores, work = torch.get_num_threads(), torch.set_grad_enabled(torch.is_grad_enabled())(work)
+    threads = min(cores, MOST_THREADS, parts - 1) if threaded and size > 1 else 1  # a lone case may fill the memory
+    if threads < 2:
+        yield from map(work, rows)
+        return
+    yield work(rows[0])  # alone, since it fills the caches
+    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(cores // threads,))
+    pending: collections.deque[Future[T]] = collections.deque()
+    try:
+        with one_blas_thread():
+            for part in rows[1:]:
+                pending.append(pool.submit(work, part))
+                if len(pending) > threads:  # or results would pile up before a slow reader
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(cores)

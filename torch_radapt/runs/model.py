@@ -1,13 +1,14 @@
 """A density network with its problem: meshes and solutions for new cases."""
 
+import threading
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, require_count, warn
-from ..galerkin import Solution
-from ..galerkin.assembly import COMPILED, PLAIN
+from ..galerkin import Solution, Space
+from ..galerkin.assembly import COMPILED, PATIENT, PLAIN
 from ..galerkin.memory import AT_A_TIME, cases_at_a_time
 from ..galerkin.mesh import element_counts, uniform_breakpoints
 from ..galerkin.parts import in_parts
@@ -19,6 +20,9 @@ from ..problems import Cases, Problem
 from ..problems.cases import At, table_of
 from .queries import Queries, is_replayable
 from .settings import Settings
+
+MANY_CASES = 256  # in batches, after which the compiled kernels repay the second that it takes to load them
+SWAPPING = threading.Lock()  # functional_call exchanges a network's weights in place
 
 
 class Model(nn.Module):
@@ -38,7 +42,7 @@ class Model(nn.Module):
                 self.network = WarpedDensity(self.network, self.levels[-1])
         # A ladder's fine levels overwrite what its coarse ones learned, so each level keeps its best weights.
         self.kept: dict[int, dict[str, Tensor]] = {}
-        self._queries = Queries()
+        self._queries, self._batched = Queries(), 0
 
     def _density(self) -> DensityNetwork:
         mesh, shape, free = self.settings.mesh, self.settings.network, self.settings.mesh.interfaces == "free"
@@ -94,12 +98,14 @@ class Model(nn.Module):
         return self._queries.solve((elements, uniform), solve, table, kept.values() if kept else self.parameters())
 
     def _in_parts(self, cases: Cases, elements: int, uniform: bool) -> Solution:
+        self._batched += len(cases) * (len(cases) > 1)
+        assembly = PATIENT if self._batched > MANY_CASES else PLAIN
         size = cases_at_a_time(self.problem, elements, self.degree, AT_A_TIME)
         if len(cases) <= size:
-            return self.solve_cases(cases, elements, uniform)
+            return Solution(self._space(cases, elements, uniform), assembly)
 
         def part(rows: slice) -> Solution:
-            solution = self.solve_cases(cases[rows], elements, uniform).checked()
+            solution = Solution(self._space(cases[rows], elements, uniform), assembly).checked()
             return Solution.known(solution.space[:], solution.coefficients, solution.assembly)  # without the factors
 
         return Solution.joined(in_parts(part, len(cases), size, cases.table))
@@ -112,8 +118,10 @@ class Model(nn.Module):
 
     def solve_cases(self, cases: Cases, elements: int, uniform: bool = False, repeated: bool = False) -> Solution:
         """`repeated` says that many solves follow, so that compiled kernels pay."""
-        space = self._mesh(cases, elements, uniform).space(cases, self.degree, self.settings.mesh.continuity)
-        return Solution(space, COMPILED if repeated else PLAIN)
+        return Solution(self._space(cases, elements, uniform), COMPILED if repeated else PLAIN)
+
+    def _space(self, cases: Cases, elements: int, uniform: bool) -> Space:
+        return self._mesh(cases, elements, uniform).space(cases, self.degree, self.settings.mesh.continuity)
 
     def _mesh(self, cases: Cases, elements: int, uniform: bool) -> Mesh:
         counts = element_counts(
@@ -125,8 +133,9 @@ class Model(nn.Module):
             kept = self._kept_for(elements)
             if kept is None and not torch.is_grad_enabled():
                 return self.network(cases.table, elements)
-            weights = {name: weight.to(self.device) for name, weight in (kept or self.network.state_dict()).items()}
-            return torch.func.functional_call(self.network, weights, (cases.table, elements))
+            with SWAPPING:
+                weights = {name: weight.to(self.device) for name, weight in (kept or self.network.state_dict()).items()}
+                return torch.func.functional_call(self.network, weights, (cases.table, elements))
 
     def _kept_for(self, elements: int) -> dict[str, Tensor] | None:
         return self.kept.get(min((level for level in self.kept if level >= elements), default=0))

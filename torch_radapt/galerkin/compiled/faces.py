@@ -1,6 +1,6 @@
 """The flux jumps and the Neumann residuals of the estimator. The names follow `line`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -8,28 +8,46 @@ from numpy import ndarray
 from .bridge import kernel
 
 
+class Inputs(NamedTuple):
+    """What has a gradient, or those gradients. The faces lie across x."""
+
+    u: ndarray  # the coefficients, [batch, n₁, n₂]
+    y: ndarray  # the basis along y
+    data: ndarray  # the Neumann data's projections along y
+    lost: ndarray  # and what those leave out
+    widths: ndarray  # of the elements along x, [batch, N₁]
+    lengths: ndarray  # of those along y, [batch, N₂]; 0 in 1D
+
+
+class Faces(NamedTuple):
+    lines: ndarray  # the indices of their breakpoints along x, [batch, lines]
+    columns: ndarray  # each line's Neumann data, or -1 for a jump
+    first_x: ndarray  # each element's first B-spline, [batch, N₁]
+    first_y: ndarray
+    diffusion: ndarray  # [batch, N₁, N₂]; 0 in holes
+    weights: ndarray  # σ_E
+    degree: int
+
+
 def terms(*arguments: Any) -> ndarray:
-    result = np.zeros(arguments[10].shape)
-    _faces(*arguments, result, *arguments[:6], False)
+    """The face terms of η_E², from the six `Inputs` and the `Faces`."""
+    inputs, faces = Inputs(*arguments[:6]), arguments[6]
+    result = np.zeros(faces.diffusion.shape)
+    _faces(inputs, faces, result, inputs, False)
     return result
 
 
 def terms_adjoint(*arguments: Any) -> None:
-    _faces(*arguments, True)
+    faces, seed = arguments[6:8]
+    _faces(Inputs(*arguments[:6]), faces, seed, Inputs(*arguments[8:]), True)
 
 
 @kernel
-def _faces(
-    u: ndarray, y: ndarray, data: ndarray, lost: ndarray, widths: ndarray, lengths: ndarray, lines: ndarray,
-    columns: ndarray, first_x: ndarray, first_y: ndarray, diffusion: ndarray, weights: ndarray, degree: int,
-    terms: ndarray, d_u: ndarray, d_y: ndarray, d_data: ndarray, d_lost: ndarray, d_widths: ndarray,
-    d_lengths: ndarray, adjoint: bool,
-) -> None:  # fmt: skip
-    """The face terms of η_E² on the breakpoints `lines` of x: Neumann where `columns` names the data, else jumps.
-
-    `diffusion` is 0 in holes. `widths` are the elements' along x, and `lengths` those along y, or 0 in 1D.
-    Adds to `terms`; or, as the adjoint, takes them for the seed.
-    """
+def _faces(inputs: Inputs, faces: Faces, terms: ndarray, gradients: Inputs, adjoint: bool) -> None:
+    """Adds to `terms`; or, as the adjoint, takes them for the seed and adds to `gradients`."""
+    u, y, data, lost, widths, lengths = inputs
+    d_u, d_y, d_data, d_lost, d_widths, d_lengths = gradients
+    lines, columns, first_x, first_y, diffusion, weights, degree = faces
     last, modes = widths.shape[1] - 1, y.shape[1]
     misfit = np.zeros(modes)
     for b, line, f in np.ndindex(len(u), len(columns), lengths.shape[1]):

@@ -184,34 +184,40 @@ class CompiledSystem:
             across, along = self.axes[axis], self.axes[1 - axis]
             inputs = [u.mT if axis else u, along.shapes, along.data, along.lost, widths[axis], widths[1 - axis]]
             weights = diffusion if weighted else np.ones(diffusion.shape)
-            fixed = lines.copy(), columns, across.first, along.first, diffusion, weights, space.degree
-            found = run(faces.terms, faces.terms_adjoint, inputs, *fixed)
+            fixed = faces.Faces(lines.copy(), columns, across.first, along.first, diffusion, weights, space.degree)
+            found = run(faces.terms, faces.terms_adjoint, inputs, fixed)
             total = total + (found.mT if axis else found)
         return total
 
+    def _coarse_basis(self, index: int, coarse: Space) -> tuple[Tensor, np.ndarray]:
+        """A coarser space's B-splines on this one's elements along an axis, and the first on each."""
+        space = self.space
+        if index == space.dimension:
+            return self.axes[index].shapes, self.axes[index].first
+        edges, knots = space.knots[index].breakpoints, coarse.knots[index]
+        first = array(knots.first.gather(1, knots.locate(edges[:, :-1])))
+        fixed = array(knots.origins), first, coarse.degree, line.legendre_tables(space.degree + 1)[0]
+        return run(line.basis, line.basis_adjoint, [knots.breakpoints, edges], *fixed), first
+
     def distance(self, coefficients: Tensor, coarse: Space, other: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel squares a sum of splines' derivatives: here those of u, and of minus the other solution."""
         space, u, other = self.space, self._planar(coefficients), self._planar(other)
         shapes, firsts = [], []
         for index, axis in enumerate(self.axes):
-            first, theirs = axis.first, axis.shapes
-            if index < space.dimension:
-                edges, knots = space.knots[index].breakpoints, coarse.knots[index]
-                first = array(knots.first.gather(1, knots.locate(edges[:, :-1])))
-                fixed = array(knots.origins), first, coarse.degree, line.legendre_tables(space.degree + 1)[0]
-                theirs = run(line.basis, line.basis_adjoint, [knots.breakpoints, edges], *fixed)
-            shapes.append(torch.stack([axis.shapes, theirs]))
-            firsts.append(np.stack([axis.first, first]))
+            their_shapes, their_first = self._coarse_basis(index, coarse)
+            shapes.append(torch.stack([axis.shapes, their_shapes]))
+            firsts.append(np.stack([axis.first, their_first]))
         padded = torch.nn.functional.pad(-other, (0, u.shape[2] - other.shape[2], 0, u.shape[1] - other.shape[1]))
         inputs = [torch.stack([u, padded]), *shapes, *(axis.data.detach() for axis in self.axes)]
-        ones = [np.ones((space.batch, *first.shape[::2])) for first in firsts]
+        factors = [np.ones((space.batch, *first.shape[::2])) for first in firsts]
+        fixed = *firsts, *factors, 0  # no source
         weight, parts, size = self.by_element(space.form.norm[(State.of(0, 0),) * 2]), [], np.zeros(space.batch)
         for index in range(space.dimension):
-            terms = np.array([(spline, 1 - index, index) for spline in (0, 1)])
-            parts.append(run(plane.squares, plane.squares_adjoint, inputs, terms, *firsts, *ones, 0))
-            size += (weight * plane.squares(*map(array, inputs), terms[:1], *firsts, *ones, 0)).sum((1, 2))
-        return (torch.stack(parts) * torch.from_numpy(weight)).view(-1, space.batch, *space.elements), torch.from_numpy(
-            size
-        )
+            terms = np.array([(spline, 1 - index, index) for spline in (0, 1)])  # and the orders along x and y
+            parts.append(run(plane.squares, plane.squares_adjoint, inputs, terms, *fixed))
+            size += (weight * plane.squares(*map(array, inputs), terms[:1], *fixed)).sum((1, 2))
+        weighted = torch.stack(parts) * torch.from_numpy(weight)
+        return weighted.view(-1, space.batch, *space.elements), torch.from_numpy(size)
 
 
 def _by_block(table: np.ndarray, blocks: np.ndarray, dim: int) -> np.ndarray:
