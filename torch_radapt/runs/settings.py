@@ -139,7 +139,7 @@ class Settings:
         form = problem.form
         costly: dict[str, float] = {}
         if problem.dimension > 1 and cls.read(stated).mesh.warp:
-            costly = {"batch_size": 4, "steps_per_epoch": 90, "validation_cases": 12, "learning_rate": 0.006}
+            costly = {"batch_size": 4, "steps_per_epoch": 90, "validation_cases": 8, "learning_rate": 0.006}
             if problem.dimension > 2:
                 costly = {"batch_size": 2, "steps_per_epoch": 30, "validation_cases": 4, "learning_rate": 0.01}
         elif problem.dimension > 1 and (problem.survey.coupled or form.law.shape or not form.linear):
