@@ -1,6 +1,7 @@
 """Replayed queries against the code itself, long tables on several threads, and how soon a first answer comes."""
 
 import copy
+import gc
 import json
 import os
 import pickle
@@ -16,6 +17,7 @@ from test_paths import GENERAL, NAMES, K, named
 import torch_radapt as ra
 from torch_radapt import predict
 from torch_radapt.galerkin.assembly import Assembly
+from torch_radapt.galerkin.sites import Sites
 from torch_radapt.problems import Cases
 from torch_radapt.replay import Replayed
 from torch_radapt.runs import Settings
@@ -139,6 +141,7 @@ def test_a_warp_does_without_the_cases_own_survey_unless_a_narrow_feature_roams(
 
 
 @pytest.mark.parametrize("ladder", [False, True])
+@pytest.mark.filterwarnings("ignore:.*cannot be trusted")
 def test_a_long_table_on_two_threads(ladder, monkeypatch):
     model, at = shaken(named("boundary_layer")), {"log_eps": -1.7, "b": torch.linspace(0.5, 2, 41)}
     model.kept = {8: shaken(model.problem).network.state_dict()} if ladder else {}
@@ -206,3 +209,31 @@ def test_kernels_are_compiled_once_patience_is_spent(monkeypatch):
     monkeypatch.setattr("torch_radapt.galerkin.compiled.bridge.is_stored", lambda _: False)
     assembly, space = Assembly(compiled=True, patience=3), ra.solve(ra.Problem(domain=SQUARE), elements=2).space
     assert [assembly(space).name for _ in range(4)] == ["separable", "separable", "compiled", "compiled"]
+
+
+@pytest.mark.parametrize("name, warp", [("arc", False), ("arc", True), ("mixed", True), ("nonlinear_in_time", False)])
+@pytest.mark.filterwarnings("ignore:.*cannot be trusted")
+def test_arrays_are_freed_without_the_cycle_collector(name, warp):
+    model = shaken(named(name), mesh={"warp": warp})
+
+    def grids_alive():
+        solution = model.solve(model.problem.named(model.problem.splits()[1][:2]), 4)
+        solution.columns(), solution.sample(3)
+        del solution
+        return sum(issubclass(type(found), Sites) for found in gc.get_objects())
+
+    gc.disable()
+    try:
+        assert grids_alive() == grids_alive()
+    finally:
+        gc.enable()
+
+
+def test_plain_rules_replace_panels_that_need_too_many_points(monkeypatch):
+    at = {"k": 30, "s": 0.45, "m": 0.4}
+    panels = ra.solve("slanted_front", at, elements=24)
+    expected = panels.error, panels.estimator
+    monkeypatch.setattr("torch_radapt.galerkin.rules.MANY_POINTS", 0)
+    plain = ra.solve("slanted_front", at, elements=24)
+    torch.testing.assert_close((plain.error, plain.estimator), expected, rtol=1e-3, atol=0)
+    assert plain.system.data_grid.shape < panels.system.data_grid.shape

@@ -1,6 +1,5 @@
 """Functions as spline coefficients: Dirichlet data, and starting guesses."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -32,12 +31,14 @@ class Interpolation:
                 for knots in space.knots
             ],
         )
-        self._inverse = functools.cache(self._inverse_along)
+        self._inverses: dict[int, Tensor] = {}
 
     def __call__(self, values: Tensor, axes: Sequence[int] | None = None) -> Tensor:
         """From values on `grid`, along all its axes or some."""
         for axis in self.grid.axes if axes is None else axes:
-            values = along(self._inverse(axis), values, axis - self.space.dimension)
+            if axis not in self._inverses:
+                self._inverses[axis] = self._inverse_along(axis)
+            values = along(self._inverses[axis], values, axis - self.space.dimension)
         return values
 
     def of(self, components: Callable[[int], Tensor]) -> Tensor:

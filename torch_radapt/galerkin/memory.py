@@ -20,6 +20,7 @@ CGROUP_FILES = (
 CHUNK = 2e8  # bytes for the cases that are solved at a time
 AT_A_TIME = 256  # and their number
 UNCHECKED = 2**28
+BYTES_A_POINT = 300  # of a quadrature grid: the data's formulas and the unknown's derivatives
 
 
 def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> float:
@@ -51,7 +52,10 @@ def require_memory(
     banded: bool = False,
     device: torch.device | None = None,
 ) -> None:
-    needed = memory_needed(problem, sizes, degree, batch, banded)
+    require_bytes(memory_needed(problem, sizes, degree, batch, banded), batch, device)
+
+
+def require_bytes(needed: float, batch: int, device: torch.device | None) -> None:
     if needed > UNCHECKED and needed > (free := available_memory(device)):
         raise InputError(
             f"this mesh needs about {min(needed, 1e99) / 1e9:.3g} GB of memory for {batch} case(s), and "

@@ -1,5 +1,6 @@
 """Scattered points: finding them in the mesh, and the unknown there."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,6 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from ..constants import remembered
 from ..errors import InputError, SolveError
 from ..problems.evaluation import Scope
 from ..problems.separable import Orders
@@ -31,23 +31,12 @@ class Points(Sites):
     def __init__(self, space: Space, places: Sequence[Tensor]) -> None:
         super().__init__(space, torch.is_grad_enabled())
         self.places = places
-
-    @remembered
-    def _samples(self) -> list[Sample]:
-        return [basis.sample(Rule.at(basis.knots, x)) for basis, x in zip(self.space.bases, self.places)]
-
-    @remembered
-    def _index(self) -> Tensor:
-        """Of the coefficients that act at each point: [batch, degree + 1, degree + 1, ..., points]."""
-        index = torch.zeros_like(self.places[0], dtype=torch.long)
-        for sample in self._samples:
-            functions = sample.functions.transpose(0, 1)
-            index = index[..., None, :] * sample.knots.size + functions[(slice(None), *(None,) * (index.ndim - 2))]
-        return index
+        self._stencil = functools.cache(functools.partial(_stencil, space, places, self.tracked))  # its twin's too
 
     def evaluate(self, coefficients: Tensor, orders: Orders) -> Tensor:
-        values = coefficients.flatten(1).gather(1, self._index.flatten(1)).view(self._index.shape)
-        for sample, order in zip(self._samples, orders):
+        samples, index = self._stencil()
+        values = coefficients.flatten(1).gather(1, index.flatten(1)).view(index.shape)
+        for sample, order in zip(samples, orders):
             weights = sample.values(order)[:, :, 0].transpose(0, 1)
             values = (values * weights[(slice(None), slice(None), *(None,) * (values.ndim - 3))]).sum(1)
         return values
@@ -67,6 +56,17 @@ class Points(Sites):
 
     def _parameters(self) -> Scope:
         return Scope({name: column[:, None] for name, column in self.space.cases.values.items()}, self.space.device)
+
+
+def _stencil(space: Space, places: Sequence[Tensor], tracked: bool) -> tuple[list[Sample], Tensor]:
+    """Each axis's basis, and the coefficients that act at each point: [batch, degree + 1, degree + 1, ..., points]."""
+    with torch.set_grad_enabled(tracked):
+        samples = [basis.sample(Rule.at(basis.knots, x)) for basis, x in zip(space.bases, places)]
+    index = torch.zeros_like(places[0], dtype=torch.long)
+    for sample in samples:
+        functions = sample.functions.transpose(0, 1)
+        index = index[..., None, :] * sample.knots.size + functions[(slice(None), *(None,) * (index.ndim - 2))]
+    return samples, index
 
 
 def formulas_at(space: Space, coefficients: Tensor, places: Sequence[Tensor], formulas: Sequence[Expr]) -> Tensor:

@@ -10,22 +10,34 @@ from ..problems.checks import describe
 from ..problems.survey import Survey
 from ..splines import Rule
 from .grid import Grid
+from .memory import BYTES_A_POINT, require_bytes
 from .mesh import as_tensor
 from .space import Space
 
 # The tolerated misfit of the survey's moments, and the most points on an axis in 2D and 3D.
 STRICT, ROUGH = (1e-3, (900, 130)), (0.15, (200, 60))
 FEW_CUTS = 40
+MANY_POINTS = 4_000_000  # of a case
 ON_A_WARPED_SIDE = (20, 10)  # points along an element
 
 
 def resolving_grid(space: Space, survey: Survey, extra: int = 0) -> Grid:
-    """The survey's panels do not line up with warped elements. Where it may be rough, they cost too much."""
-    if space.warp or (space.cases.rough and survey.coupled and survey is space.cases.survey):
+    """The survey's panels do not line up with warped elements. Where it may be rough, they cost too much.
+
+    So they do for a sharp front across a cube. Those cases first try plain rules, checked against the survey.
+    """
+    rough = space.cases.rough and survey.coupled and survey is space.cases.survey
+    if space.warp or rough:
         grid, resolved = _verified_grid(space, survey, extra)
         if resolved or space.warp:
             return grid
-    return Grid(space, [resolving_rule(space, axis, survey, extra) for axis in range(space.dimension)])
+    panels = Grid(space, [resolving_rule(space, axis, survey, extra) for axis in range(space.dimension)])
+    if survey.coupled and not rough and math.prod(panels.shape[1:]) > MANY_POINTS:
+        grid, resolved = _verified_grid(space, survey, extra)
+        if resolved:
+            return grid
+    require_bytes(math.prod(panels.shape) * BYTES_A_POINT * survey.coupled, space.batch, space.device)
+    return panels
 
 
 def resolving_rule(space: Space, axis: int, survey: Survey, extra: int = 0) -> Rule:
@@ -92,7 +104,7 @@ def _verified_grid(space: Space, survey: Survey, extra: int) -> tuple[Grid, bool
         if points * max(rule.start.shape[2] for rule in grid.rules) > most[space.dimension - 2]:
             break
         grid = plain_grid(space, survey, points)
-    if not cases.training and misfit.max() > 10 * tolerance:
+    if space.warp and not cases.training and misfit.max() > 10 * tolerance:
         where = describe(cases.values, int(misfit.argmax()))
         warn(f"quadrature cannot resolve the data on the warped mesh{where}: smooth their jumps, or leave out the warp")
     return grid, False

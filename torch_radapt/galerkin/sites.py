@@ -1,5 +1,6 @@
 """What a grid and scattered points share: the map there, the problem's formulas, and the unknown."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Mapping
@@ -53,10 +54,15 @@ class Sites:
         return {}
 
     @remembered
+    def _twin(self) -> "Sites":
+        """What the scope and the map call back. With this object they would form a cycle, which frees arrays late."""
+        return copy.copy(self)
+
+    @remembered
     def scope(self) -> Scope:
         names = self.space.problem.box.names
-        coordinates = {name: functools.partial(self.coordinate, axis) for axis, name in enumerate(names)}
-        return Scope(coordinates, self.space.device, self._lost(), self._parameters())
+        coordinates = {name: functools.partial(self._twin.coordinate, axis) for axis, name in enumerate(names)}
+        return Scope(coordinates, self.space.device, self._twin._lost(), self._parameters())
 
     def _parameters(self) -> Scope:
         return self.space.scope
@@ -70,7 +76,7 @@ class Sites:
     @remembered
     def warp(self) -> Metric:
         """Of the warp alone."""
-        return Metric(DisplacementMap(self.displacement), self.space.dimension)
+        return Metric(DisplacementMap(self._twin.displacement), self.space.dimension)
 
     @remembered
     def metric(self) -> Metric:
