@@ -173,3 +173,20 @@ def test_training_without_a_warp_suggests_one_for_a_slanted_front():
     problem = ra.Problem(**FRONT | {"exact": "tanh(30*(x - 0.5 - 2*m*(y - 0.5)))"})
     with pytest.warns(ra.AccuracyWarning, match="--mesh.warp true"):
         ra.train(problem, degree=2, **short(levels=[16], batch_size=2, validation_cases=2, max_epochs=1))
+
+
+def test_beyond_the_trained_levels_the_map_stays_that_of_the_finest():
+    problem = ra.Problem(parameters={"k": [1, 2]}, domain={"x": [0, 0.5, 1], "y": [0, 1]}, source="k")
+    model = ra.Model(problem, ra.runs.Settings.read({"mesh": {"warp": True}, "training": {"levels": [24]}}))
+    model.network.layers[-1].bias.data.normal_(0, 0.01)
+    places = np.random.rand(400, 2)
+
+    def mapped(elements, places):
+        solution = model.solve({"k": 1.5}, elements)
+        return NdBSpline(tuple(knots[0].numpy() for knots in solution.knots), solution.warp[0].numpy(), 3)(places)
+
+    coarse, fine = mapped(24, places), mapped(48, places)
+    np.testing.assert_allclose(mapped(48, [[0, 0.3], [0.5, 0.3], [1, 0.3]])[:, 0], [0, 0.5, 1], atol=1e-14)
+    model.network._blurred = lambda bend, _, *arguments: bend(*arguments)
+    model._queries = type(model._queries)()
+    assert np.linalg.norm(fine - coarse) < 0.5 * np.linalg.norm(mapped(48, places) - coarse)

@@ -1,4 +1,4 @@
-"""Bending the box by slides, and the network that predicts them.
+"""Bending the box by slides.
 
 A slide moves one coordinate monotonically along each line of the others, and keeps the ends of its blocks. The log
 of its slope is a series of cosines along the line, times smooth functions across it. Each slide is a bijection that
@@ -9,20 +9,18 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.polynomial.chebyshev import cheb2poly
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..constants import constant
 from ..galerkin.mesh import as_tensor
 from ..galerkin.warp import Bend
 from ..problems import Problem
 from ..splines.quadrature import powers
-from .density import DensityNetwork, Mesh
 
 COSINES, ACROSS, ROUNDS = 14, (8, 5), (3, 2)  # functions along a line; across it, and slides an axis, in 2D and 3D
 NODES = 40  # on which the slope is expanded in cosines, to integrate it
@@ -111,23 +109,3 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     orders = torch.arange(1, NODES, dtype=torch.float64, device=device)
     cosines, damping = torch.cos(math.pi * orders[:, None] * nodes), (0.5 + orders[:COSINES, None] / 2) * LARGEST_LOG
     return cosines[:COSINES] / damping, 2 * cosines.T / (math.pi * orders), math.pi * orders
-
-
-class WarpedDensity(DensityNetwork):
-    """The knots of another network, and slides from the parameters and the element count.
-
-    Beyond the `finest` trained level the slides stay as they are, and the error falls at the full rate.
-    """
-
-    def __init__(self, density: DensityNetwork, finest: int, width: int = 64, depth: int = 2) -> None:
-        slides = Slides(density.problem)
-        super().__init__(density.problem, 1, slides.size, width, depth, logs=True)
-        self.density, self._slides, self._finest = density, slides, finest
-
-    def slow_weights(self) -> list[nn.Parameter]:
-        """The knots' last layer. Knots that gather sooner than the slides bend leave too few lines to bend."""
-        return list(self.density.layers[-1].parameters())
-
-    def forward(self, table: Tensor, elements: int) -> Mesh:
-        level = table.new_full((1, 1), 4 / math.sqrt(min(elements, self._finest)) - 1)
-        return replace(self.density(table, elements), bend=self._slides.bend(self.evaluate(table, level)[:, 0]))

@@ -14,8 +14,9 @@ from ..galerkin.mesh import element_counts, uniform_breakpoints
 from ..galerkin.parts import in_parts
 from ..meshes import ElementDensity, SpatialDensity, corrector
 from ..meshes.density import DensityNetwork, Mesh
-from ..meshes.slides import Slides, WarpedDensity
+from ..meshes.slides import Slides
 from ..meshes.tolerance import smallest_mesh
+from ..meshes.warped_density import WarpedDensity
 from ..problems import Cases, Problem
 from ..problems.cases import At, table_of
 from .queries import Queries, is_replayable
@@ -39,7 +40,7 @@ class Model(nn.Module):
             torch.default_generator.manual_seed(settings.seed)
             self.network = self._density()
             if self.settings.mesh.warp and Slides(problem).size:
-                self.network = WarpedDensity(self.network, self.levels[-1])
+                self.network = WarpedDensity(self.network, self.levels[-1], self.degree)
         # A ladder's fine levels overwrite what its coarse ones learned, so each level keeps its best weights.
         self.kept: dict[int, dict[str, Tensor]] = {}
         self._queries, self._batched = Queries(), 0

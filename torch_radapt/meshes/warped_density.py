@@ -1,0 +1,53 @@
+"""The network that predicts slides, beside another's knots."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ..galerkin.mesh import as_tensor
+from ..galerkin.warp import Bend
+from .density import DensityNetwork, Mesh
+from .slides import Slides
+
+
+class WarpedDensity(DensityNetwork):
+    """Slides from the parameters and the element count. Beyond the `finest` trained level they stay as they are."""
+
+    def __init__(self, density: DensityNetwork, finest: int, degree: int, width: int = 64, depth: int = 2) -> None:
+        slides = Slides(density.problem)
+        super().__init__(density.problem, 1, slides.size, width, depth, logs=True)
+        self.density, self._slides, self._finest, self._degree = density, slides, finest, degree
+
+    def slow_weights(self) -> list[nn.Parameter]:
+        """The knots' last layer. Knots that gather sooner than the slides bend leave too few lines to bend."""
+        return list(self.density.layers[-1].parameters())
+
+    def forward(self, table: Tensor, elements: int) -> Mesh:
+        level = table.new_full((1, 1), 4 / math.sqrt(min(elements, self._finest)) - 1)
+        bend = self._slides.bend(self.evaluate(table, level)[:, 0])
+        if bend and elements > self._finest:
+            # A spline blurs its control points by the variance (p + 1) h² / 12, and the slides learned to allow for
+            # that. A finer mesh blurs less, so it is given the difference.
+            variance = (self._degree + 1) / 12 * ((elements / self._finest) ** 2 - 1)
+            bend = functools.partial(self._blurred, bend, variance)
+        return replace(self.density(table, elements), bend=bend)
+
+    def _blurred(self, bend: Bend, variance: float, points: Sequence[Tensor], strength: Tensor) -> dict[int, Tensor]:
+        """By steps of the heat equation within each block; the variance is in squared spacings of the points."""
+        box, steps, displacements = self.problem.box, math.ceil(3 * variance), bend(points, strength)
+        values = torch.stack(list(displacements.values()))
+        for axis in (axis for axis in range(len(points)) if axis not in box.periodic):
+            x, values = points[axis].movedim(1 + axis, -1), values.movedim(2 + axis, -1)
+            gaps, lines = x.diff(), as_tensor(box.lines[axis], x.device)
+            inside = (x[..., 1:-1, None] - lines).abs().amin(-1) > box.insets[axis]
+            before, after = gaps[..., :-1], gaps[..., 1:]
+            rate = inside * torch.minimum(before, after).square() / (before + after) * (variance / steps)
+            for _ in range(steps):
+                values = values + pad(rate * (values.diff() / gaps).diff(), (1, 1))
+            values = values.movedim(-1, 2 + axis)
+        return dict(zip(displacements, values.contiguous()))
