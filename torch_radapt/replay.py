@@ -103,7 +103,7 @@ class Program:
         self._values = [value if number in needed else None for number, value in enumerate([*constants, None])]
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
-        values = [*inputs, *self._values[len(inputs) :]]
+        values: list[Any] = [*inputs, *self._values[len(inputs) :]]
         value = values.__getitem__
         with torch.inference_mode():
             for function, arguments, output, spent in self._steps:

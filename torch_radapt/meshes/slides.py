@@ -64,7 +64,8 @@ class Slides:
         lattice = torch.broadcast_tensors(*points)
         start = [x.flatten(1) for x in lattice]
         spans = {axis: _Spans.of(start[axis], self.box.lines[axis]) for axis in set(self.order)}
-        here, moved = list(start), {}
+        here = list(start)
+        moved: dict[int, Tensor] = {}
         for axis, own in zip(self.order, (coefficients * strength[:, None]).split(self._sizes, 1)):
             shift = self._slide(axis, own.view(len(own), len(self._degrees), -1), spans[axis], here)
             moved[axis] = moved[axis] + shift if axis in moved else shift
