@@ -15,7 +15,7 @@ from torch_radapt.galerkin import Solution, Space
 from torch_radapt.galerkin.mesh import uniform_breakpoints
 from torch_radapt.galerkin.space import Warp
 from torch_radapt.galerkin.warp import bent, least_determinant
-from torch_radapt.meshes.slides import Slides
+from torch_radapt.meshes.slides import COSINES, Slides
 from torch_radapt.problems import Cases
 
 FRONT = {"parameters": {"m": [0.3, 0.5]}, "domain": SQUARE, "exact": "tanh(15*(x - 0.5 - m*(y - 0.5)))", "samples": 20}
@@ -58,7 +58,9 @@ def warped(problem, elements, size=0.08, degree=3, at=None, coefficients=None):
         coefficients = size * torch.randn(
             1, slides.size, dtype=torch.float64, generator=torch.Generator().manual_seed(1)
         )
-        coefficients.view(-1, 10)[:, 2:] = 0
+        coefficients.view(-1, COSINES)[:, 2:] = 0
+        for own in coefficients.split(slides._sizes, 1):
+            own.view(len(slides._degrees), -1)[6:] = 0
     space = Space(cases, uniform_breakpoints(problem, [elements] * problem.dimension, cases.table.device), degree)
     return bent(space, slides.bend(coefficients))
 

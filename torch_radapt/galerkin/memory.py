@@ -19,6 +19,7 @@ CGROUP_FILES = (
 )
 CHUNK = 2e8  # bytes for the cases that are solved at a time
 AT_A_TIME = 256  # and their number
+WARPED_AT_A_TIME = 8  # more would leave the cache
 UNCHECKED = 2**28
 BYTES_A_POINT = 300  # of a quadrature grid: the data's formulas and the unknown's derivatives
 
@@ -36,12 +37,14 @@ def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: in
     return 8 * total
 
 
-def cases_at_a_time(problem: Problem, elements: int, degree: int, most: int = 32) -> int:
+def cases_at_a_time(problem: Problem, elements: int, degree: int, most: int = 32, warp: bool = False) -> int:
     """A batch size that keeps a solve's memory modest. Refuses a count that even one case cannot have."""
     elements = require_count("elements", elements, max(problem.box.active.shape))
     sizes = [elements + degree + len(cuts) * problem.survey.lean for cuts, _ in problem.survey.cuts]
+    if warp:  # it does without the panels, but takes more points
+        sizes, most = [2 * (elements + degree)] * problem.dimension, min(most, WARPED_AT_A_TIME)
     require_memory(problem, [elements + degree] * problem.dimension, degree, 1)
-    return int(min(max(CHUNK / memory_needed(problem, sizes, degree, 1), 1), most))
+    return int(min(max(CHUNK / memory_needed(problem, sizes, degree, 1, banded=warp), 1), most))
 
 
 def require_memory(

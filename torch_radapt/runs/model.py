@@ -101,7 +101,7 @@ class Model(nn.Module):
     def _in_parts(self, cases: Cases, elements: int, uniform: bool) -> Solution:
         self._batched += len(cases) * (len(cases) > 1)
         assembly = PATIENT if self._batched > MANY_CASES else PLAIN
-        size = cases_at_a_time(self.problem, elements, self.degree, AT_A_TIME)
+        size = cases_at_a_time(self.problem, elements, self.degree, AT_A_TIME, self.settings.mesh.warp and not uniform)
         if len(cases) <= size:
             return Solution(self._space(cases, elements, uniform), assembly)
 
