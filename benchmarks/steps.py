@@ -229,6 +229,7 @@ def launches(flags):
     sys.path.append(str(HERE.parent / "tests"))
     from emulated import counted_step
 
+    torch.set_num_threads(1)  # on more, the CPU's batched LU hangs, which stands in for the GPU's here
     rows = []
     for family, warp in (("boundary_layer", False), ("skew_flow", True)):
         counts = counted_step(ra.Problem.load(family), 16, mesh={"warp": warp})
