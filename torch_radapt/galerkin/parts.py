@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 from tqdm import tqdm
 
@@ -45,7 +46,7 @@ def each_part(work: Callable[[slice], T], count: int, size: int, threaded: bool)
         yield from map(work, rows)
         return
     yield work(rows[0])  # alone, since it fills the caches
-    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(cores // threads,))
+    pool = ThreadPoolExecutor(threads, initializer=_limit_this_thread, initargs=(cores // threads,))
     pending: collections.deque[Future[T]] = collections.deque()
     try:
         with one_blas_thread():
@@ -56,4 +57,9 @@ def each_part(work: Callable[[slice], T], count: int, size: int, threaded: bool)
             yield from (future.result() for future in pending)
     finally:
         pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(cores)
+
+
+def _limit_this_thread(cores: int) -> None:
+    """`torch.set_num_threads` would change the whole process, and can make its batched LU hang."""
+    torch.get_num_threads()  # torch sets a thread's own count when that is first asked for
+    threadpool_limits(cores, user_api="openmp")
