@@ -1,4 +1,3 @@
-import gc
 import os
 
 import numpy as np
@@ -14,7 +13,6 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 PATIENT.patience = 0  # or the digits would depend on which tests have run before
-gc.set_threshold(50_000)  # SymPy's many small objects would start a collection all the time
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"

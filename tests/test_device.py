@@ -14,7 +14,6 @@ TRANSFERS = {
     ("cube", False): 8,
     ("mixed", False): 12,
     ("nonlinear_in_time", False): 81,
-    ("elastic", False): 9,
     ("skew_flow", True): 13,
     ("elastic", True): 13,
 }

@@ -168,8 +168,14 @@ def test_what_inference_mode_cached_does_not_break_a_later_gradient():
     assert torch.autograd.grad(ra.solve(problem, {"k": k}, degree=6, elements=3).estimator, k)[0].isfinite()
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-@pytest.mark.parametrize("name", [*NAMES, *GENERAL])
+EMULATED = ("boundary_layer", "lshape", "cube", "mixed", "nonlinear_in_time", "elastic")  # in test_device.py
+
+
+@pytest.mark.parametrize(
+    "name, device",
+    [(name, "cpu") for name in (*NAMES, *GENERAL) if name not in EMULATED]
+    + [pytest.param(name, "cuda", marks=pytest.mark.cuda) for name in (*NAMES, *GENERAL)],
+)
 def test_the_gpu_path(name, device, monkeypatch):
     """On the CPU, a tensor made without naming its device lands on `meta`, and fails."""
     problem = named(name)

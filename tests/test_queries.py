@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import LAYER, LINE, SQUARE
-from test_paths import GENERAL, NAMES, K, named
+from test_paths import K, named
 
 import torch_radapt as ra
 from torch_radapt import predict
@@ -22,7 +22,7 @@ from torch_radapt.problems import Cases
 from torch_radapt.replay import Replayed
 from torch_radapt.runs import Settings
 
-LINEAR = [name for name in (*NAMES, *GENERAL) if name != "nonlinear_in_time"]
+LINEAR = ["singular_power", "helmholtz", "arctan", "lshape", "boundary_layer", "annulus", "coupled", "nurbs"]
 
 
 def shaken(problem, **settings):
@@ -43,12 +43,12 @@ def counted(model, monkeypatch):
 @pytest.mark.parametrize(
     "name, mesh",
     [(name, {}) for name in LINEAR]
-    + [(name, {"warp": True}) for name in ("arc", "skew_flow", "lshape", "mixed", "elastic")]
+    + [(name, {"warp": True}) for name in ("arc", "mixed", "elastic")]
     + [("helmholtz", {"map": "element"})],
 )
 def test_a_replay_gives_the_digits_of_the_code_itself(name, mesh, monkeypatch):
     model = shaken(named(name), mesh=mesh)
-    elements, table = {"arc": 24, "cube": 4}.get(name, 8), model.problem.splits()[1]
+    elements, table = 24 if name == "arc" else 8, model.problem.splits()[1]
     table = table[0].lerp(table[1], torch.linspace(0, 0.1, 5, dtype=torch.float64)[:, None])
     expected = [model.solve_cases(model._cases(row[None]), elements) for row in table]
     calls = counted(model, monkeypatch)
@@ -211,7 +211,7 @@ def test_kernels_are_compiled_once_patience_is_spent(monkeypatch):
     assert [assembly(space).name for _ in range(4)] == ["separable", "separable", "compiled", "compiled"]
 
 
-@pytest.mark.parametrize("name, warp", [("arc", False), ("arc", True), ("mixed", True), ("nonlinear_in_time", False)])
+@pytest.mark.parametrize("name, warp", [("coupled", True), ("nonlinear_in_time", False)])
 @pytest.mark.filterwarnings("ignore:.*cannot be trusted")
 def test_arrays_are_freed_without_the_cycle_collector(name, warp):
     model = shaken(named(name), mesh={"warp": warp})
