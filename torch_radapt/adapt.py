@@ -39,7 +39,8 @@ def _adapt(arguments: Arguments) -> None:
             problem, at, **space, warp=flags.warp or settings.mesh.warp, **{name: flags[name] for name in names}
         )
 
-    counts = flags.elements or [(32, 32, 8, 4)[problem.dimension - 1]]
+    usual = problem.box.shared((32, 32, 8, 4)[problem.dimension - 1])
+    counts = flags.elements or [max(usual, *problem.box.active.shape)]
     results.solve_and_report(flags, problem, settings.degree, counts, solver)
 
 

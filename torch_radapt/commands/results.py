@@ -122,18 +122,30 @@ def _result(case: Case) -> dict[str, Any]:
         "degree": solution.degree,
         "elements": solution.elements,
         "unknowns": solution.unknowns,
-        "breakpoints": [points[index].tolist() for points in solution.breakpoints],
+        **_mesh(case),
         **numbers,
         "verified": bool(solution.verified[index]),
     }
     if solution.tolerance_met is not None:
         result["tolerance_met"] = bool(solution.tolerance_met[index])
-    if solution.warp is not None:
-        result["warp"] = solution.warp[index].tolist()
     for key in ("outputs", "output_errors") if solution.problem.outputs else ():
         values = {name: float(column[index]) for name, column in getattr(solution, key).items()}
         result[key] = {name: value if math.isfinite(value) else None for name, value in values.items()}
     return result
+
+
+def _mesh(case: Case) -> dict[str, Any]:
+    """One patch has its breakpoints and any warp at the top level."""
+    patches = []
+    for patch in case.solution.patches:
+        entry = {
+            name: [axis[case.index].tolist() for axis in getattr(patch, name)] for name in ("knots", "breakpoints")
+        }
+        entry["coefficients"] = patch.coefficients[case.index].tolist()
+        patches.append(entry | ({} if patch.warp is None else {"warp": patch.warp[case.index].tolist()}))
+    if len(patches) > 1:
+        return {"patches": patches}
+    return {name: patches[0][name] for name in ("breakpoints", "warp") if name in patches[0]}
 
 
 def _flat(result: dict[str, Any], problem: Problem) -> list[tuple[str, Any]]:

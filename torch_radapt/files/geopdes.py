@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from .net import NUMBER, Net, real, whole
+from .net import NUMBER, Net, labelled, real, whole
 
 VERSION = re.compile(r"nurbs\s+(?:mesh|geometry)\s+v\.?\s*(\d)", re.IGNORECASE)
 COMMENT = re.compile(r"[#%].*")
@@ -14,7 +14,7 @@ MOST_AXES = 3
 
 
 def read_geopdes(text: str) -> list[Net]:
-    """A header is followed by the patches, and those by named sections, which are not read."""
+    """A header is followed by the patches, and those by named sections, which a single patch does without."""
     lines = [COMMENT.sub("", line).split() for line in text.split("\n")]
     rows = deque(line for line in lines if line)
     while rows and _is_name(rows[0][0]):
@@ -28,7 +28,29 @@ def read_geopdes(text: str) -> list[Net]:
     nets = [_patch(words, axes, dimension) for _ in range(count)]
     if words and not _is_name(words[0]):
         raise ValueError("it has more numbers than its patches need")
-    return nets
+    return _with_sections(nets, words) if count > 1 else nets
+
+
+def _with_sections(nets: list[Net], words: deque[str]) -> list[Net]:
+    """The interfaces, the subdomains and the boundaries. Patches count from 1."""
+    sections: dict[str, list[list[int]]] = {"INTERFACE": [], "SUBDOMAIN": [], "BOUNDARY": []}
+    while words:
+        kind, numbers = words.popleft().upper(), []
+        while words and not _is_name(words[0]):
+            numbers.append(int(real(words.popleft())))
+        sections.get(next((name for name in sections if name in kind), ""), []).append(numbers)
+    if any(len(numbers) < 4 for numbers in sections["INTERFACE"]):
+        raise ValueError("an interface is incomplete")
+    if any(not numbers or len(numbers) != 1 + 2 * numbers[0] for numbers in sections["BOUNDARY"]):
+        raise ValueError("a boundary has not as many faces as it says")
+    interfaces = [(one - 1, face, other - 1, theirs) for one, face, other, theirs, *_ in sections["INTERFACE"]]
+    regions = [(patch - 1, f"subdomain_{n}") for n, patches in enumerate(sections["SUBDOMAIN"], 1) for patch in patches]
+    sides = [
+        (patch - 1, face, f"boundary_{n}")
+        for n, numbers in enumerate(sections["BOUNDARY"], 1)
+        for patch, face in zip(numbers[1::2], numbers[2::2])
+    ]
+    return labelled(nets, regions, sides, interfaces)
 
 
 def _is_name(word: str) -> bool:

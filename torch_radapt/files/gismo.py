@@ -8,7 +8,7 @@ from xml.parsers import expat
 import numpy as np
 
 from ..errors import InputError
-from .net import OUTLINE, TRIMMED, Net, real, whole
+from .net import OUTLINE, TRIMMED, Net, labelled, plain_name, real, whole
 
 # The text is decoded already, and G+Smo allows in a comment what XML does not.
 IGNORED = re.compile(r"\A\s*<\?xml[^>]*>|<!--.*?(?:-->|\Z)", re.IGNORECASE | re.DOTALL)
@@ -35,7 +35,32 @@ def read_gismo(text: str) -> list[Net]:
         count = np.ptp(ids) + 1 if listed.get("type", "").lower() == "id_range" else len(ids)
         if count > len(geometries):
             raise ValueError(f"it lists {count:g} patches, and holds {len(geometries)}")
-    return [_patch(geometry) for geometry in geometries]
+    nets, listing = list(map(_patch, geometries)), root.find("multipatch")
+    return nets if listing is None or len(nets) == 1 else _with_listing(nets, geometries, listing)
+
+
+def _with_listing(nets: list[Net], geometries: list[Element], listing: Element) -> list[Net]:
+    """With the interfaces and the boundaries of a <MultiPatch>, which calls patches by their ids."""
+    ids = {geometry.get("id"): index for index, geometry in enumerate(geometries)}
+
+    def rows(element: Element, width: int) -> list[list[int]]:
+        """A line each, as older versions have other widths; or else of that width."""
+        lines = [[whole(abs(real(word))) for word in line.split()] for line in (element.text or "").split("\n")]
+        if max(map(len, lines)) > width:
+            return np.reshape([number for line in lines for number in line], (-1, width)).tolist()
+        return list(filter(None, lines))
+
+    def index(patch: int) -> int:
+        return ids.get(str(patch), patch)
+
+    listed = [row for element in listing.iter("interfaces") for row in rows(element, 4 + 2 * len(nets[0].knots))]
+    interfaces = [(index(one), face, index(other), theirs) for one, face, other, theirs, *_ in listed]
+    sides = [
+        (index(patch), face, plain_name(element.get("name") or "boundary"))
+        for element in listing.iter("boundary")
+        for patch, face in rows(element, 2)
+    ]
+    return labelled(nets, (), sides, interfaces)
 
 
 def _parsed(text: str) -> Element:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +34,12 @@ def whole(value: float) -> int:
     return int(value)
 
 
+def plain_name(name: str) -> str:
+    """A group's name as one that a formula can hold."""
+    word = re.sub(r"\W", "_", name)
+    return f"_{word}" if word[:1].isdigit() else word
+
+
 @dataclass(frozen=True, eq=False)
 class Net:
     """A NURBS curve, surface or solid as a file states it. Its knots need not be open."""
@@ -43,6 +49,10 @@ class Net:
     points: np.ndarray  # [n₁, n₂, ..., dimension]
     weights: np.ndarray  # [n₁, n₂, ...]
     unit: str | None = None  # of length, if the file declares one
+    # What a file of several patches says of this one. A face's number is 2 axis + end.
+    regions: tuple[str, ...] = ()
+    sides: tuple[tuple[int, str], ...] = ()  # the faces that are joined only if `interfaces` say so; with a name, or ""
+    interfaces: tuple[tuple[int, int, int], ...] = ()  # a face, the other patch, and its face
 
     @classmethod
     def listed(
@@ -126,3 +136,29 @@ class Net:
         knots = list(self.knots)
         knots[axis] = np.insert(vector, after, knot)
         return replace(self, knots=knots, points=new[..., :-1] / new[..., -1:], weights=new[..., -1])
+
+
+def labelled(
+    nets: Sequence[Net],
+    regions: Iterable[tuple[int, str]],
+    sides: Iterable[tuple[int, int, str]],
+    interfaces: Iterable[tuple[int, int, int, int]],
+) -> list[Net]:
+    """With what a file lists, each by the index of its patch first; faces count from 1, as in files."""
+    result = list(nets)
+
+    def checked(patch: int, face: int = 1) -> int:
+        if not (0 <= patch < len(nets) and 1 <= face <= 2 * len(nets[patch].knots)):
+            raise ValueError("it lists a patch or a face that it does not have")
+        return face - 1
+
+    for patch, name in regions:
+        checked(patch)
+        result[patch] = replace(result[patch], regions=(*result[patch].regions, name))
+    for patch, face, name in sides:
+        side = checked(patch, face), name
+        result[patch] = replace(result[patch], sides=(*result[patch].sides, side))
+    for patch, face, other, theirs in interfaces:
+        interface = checked(patch, face), other, checked(other, theirs)
+        result[patch] = replace(result[patch], interfaces=(*result[patch].interfaces, interface))
+    return result

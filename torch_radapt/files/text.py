@@ -13,6 +13,7 @@ from ..errors import InputError
 from .values import user_path
 
 LARGEST_YAML = 1_000_000  # characters
+STORED_PATCHES = re.compile(r"""'\[\{"degrees"[^'\s]*'""")  # one text in a run's config, which does not count
 MOST_NODES = 100_000  # with aliases expanded
 DEEPEST_YAML = 30
 GUESSED_ENCODING = "cp1252"  # of text that is not Unicode
@@ -28,10 +29,17 @@ MARKS = (
 
 def read_text(path: str | Path) -> tuple[str, str]:
     """A file's text with plain line ends, and the encoding that it was read in."""
+    return decoded(read_bytes(path), path)
+
+
+def read_bytes(path: str | Path) -> bytes:
     try:
-        data = user_path(path).read_bytes()
+        return user_path(path).read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def decoded(data: bytes, path: str | Path) -> tuple[str, str]:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive: save it as text (CSV or YAML)")
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
@@ -120,7 +128,7 @@ def as_yaml(content: dict[str, Any]) -> str:
 def read_yaml(path: str | Path) -> dict[str, Any]:
     """The mapping in a YAML file, without the keys that it leaves empty."""
     text = read_text(path)[0].replace("\xa0", " ")
-    if len(text) > LARGEST_YAML:
+    if len(STORED_PATCHES.sub("", text, 1)) > LARGEST_YAML:
         raise InputError(f"{path} is longer than {LARGEST_YAML} characters: is it a config file?")
     if found := re.search(r"^ *\t[ \t]*[^\s#]", text, re.MULTILINE):
         raise InputError(f"{path}, line {text.count(chr(10), 0, found.start()) + 1}: indent with spaces, not tabs")

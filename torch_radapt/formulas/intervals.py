@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import sympy
+import torch
 from mpmath import iv
 from sympy import Expr
 
-from .symbolic import Mapped, Positive, Power, Select
+from .evaluation import Scope
+from .symbolic import PATCH, Mapped, Positive, Power, Select
 
 LARGEST = 1e100  # of any part, so that no order of evaluating a product of a few overflows
 Ranges = Mapping[str, tuple[float, float]]
@@ -33,6 +35,10 @@ def _interval(formula: Expr, ranges: Ranges) -> Any:
         found = iv.mpf(list(ranges[formula.name]))
     elif formula.is_Rational:
         found = iv.mpf(formula.p) / formula.q
+    elif formula.free_symbols == {PATCH} and PATCH.name in ranges:
+        patch = torch.arange(ranges[PATCH.name][1] + 1, dtype=torch.float64, device="cpu")
+        values = Scope({PATCH.name: patch}, patch.device)(formula)
+        found = iv.mpf([float(end) for end in values.nan_to_num(LARGEST, LARGEST, -LARGEST).aminmax()])
     else:
         found = _operation(formula, [_interval(argument, ranges) for argument in formula.args])
     if not -LARGEST < float(found.a) <= float(found.b) < LARGEST:

@@ -1,5 +1,6 @@
 """The names that a problem's formulas may use, and reading a formula of any kind in them."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -28,6 +29,7 @@ class Names(Mapping[str, Expr]):
         self._kinds: dict[str, str] = {}
         self._derived: dict[str, Expr] = {}
         self._reading: list[str] = []
+        self._local: list[Names] = []
         self._let = {self._claim(str(name), "an entry of let"): formula for name, formula in let.items()}
 
     def _claim(self, name: str, kind: str) -> str:
@@ -44,6 +46,14 @@ class Names(Mapping[str, Expr]):
     def offer(self, values: Mapping[str, Expr]) -> None:
         """Define those that the statement does not use for something else."""
         self._derived |= {name: value for name, value in values.items() if name not in self}
+
+    def with_one_more(self, name: str, value: Expr, kind: str) -> "Names":
+        """A copy for formulas that have a variable of their own. Entries of `let` that use it serve those alone."""
+        names = copy.copy(self)
+        names.plain, names._kinds, names._derived = dict(self.plain), dict(self._kinds), dict(self._derived)
+        names.define({name: value}, kind)
+        self._local.append(names)
+        return names
 
     def __iter__(self) -> Iterator[str]:
         return iter({**self.plain, **self._let, **self._derived})
@@ -88,7 +98,8 @@ class Names(Mapping[str, Expr]):
     def read_all(self) -> None:
         """So that a fault in an unused entry of `let` shows too."""
         for name in self._let:
-            self[name]
+            if not any(name in local._derived for local in self._local):
+                self[name]
 
     def arguments(self, function: Callable[..., Any], key: str) -> dict[str, str]:
         """The name that each argument of a callable stands for."""

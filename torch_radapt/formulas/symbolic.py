@@ -11,6 +11,9 @@ from torch import Tensor
 Jet = Callable[[tuple[int, ...], Sequence[Tensor]], Tensor]
 
 
+PATCH = sympy.Symbol("patch[]", real=True)  # the number of a patch, where a shape has several
+
+
 class Coordinate(sympy.Symbol):
     """An axis of the box, as opposed to a parameter."""
 
@@ -173,17 +176,25 @@ class Opaque(sympy.Function):
 
     def fdiff(self, argindex: int = 1) -> Expr:
         orders = tuple(order + (index == argindex - 1) for index, order in enumerate(self.orders))
-        return _member(type(self).jet, orders, self.family)(*self.args)
+        return _member(type(self).__bases__[0], type(self).jet, orders, self.family)(*self.args)
 
 
-def _member(jet: Jet, orders: tuple[int, ...], family: dict[tuple[int, ...], Any]) -> Any:
+class Tabulated(Opaque):
+    """One of our own, such as a patch's corner. Unlike a user's callable, it holds no weights and hides no feature."""
+
+
+def has_callable(expression: Expr) -> bool:
+    return not all(isinstance(node, Tabulated) for node in expression.atoms(Opaque))
+
+
+def _member(kind: type, jet: Jet, orders: tuple[int, ...], family: dict[tuple[int, ...], Any]) -> Any:
     if orders not in family:
         # SymPy orders and hashes functions by their class's name, so each needs its own.
         name = f"Opaque_{id(family)}_{'_'.join(map(str, orders))}"
-        member = type(name, (Opaque,), {"jet": staticmethod(jet), "orders": orders, "family": family})
+        member = type(name, (kind,), {"jet": staticmethod(jet), "orders": orders, "family": family})
         family.setdefault(orders, member)  # of two threads, both take the first one's
     return family[orders]
 
 
-def opaque(jet: Jet, arguments: Sequence[Expr]) -> Expr:
-    return _member(jet, (0,) * len(arguments), {})(*arguments)
+def opaque(jet: Jet, arguments: Sequence[Expr], kind: type[Opaque] = Opaque) -> Expr:
+    return _member(kind, jet, (0,) * len(arguments), {})(*arguments)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,7 +26,7 @@ from .outputs import refused
 from .outputs.singular import diverges
 from .outputs.values import output_values
 from .parts import in_parts
-from .sampling import points
+from .sampling import places, points
 from .space.memory import AT_A_TIME, cases_at_a_time
 from .space.space import Space, Warp
 from .systems.assembly import ASSEMBLY, Assembly
@@ -36,11 +36,22 @@ from .systems.system import System
 TRUSTED = 0.2  # above this estimated error, the richer solution is often no better
 
 
+class PatchSpline(NamedTuple):
+    """The solution on one patch, shaped as a `Solution` on one box has it."""
+
+    knots: tuple[Tensor, ...]
+    breakpoints: tuple[Tensor, ...]
+    coefficients: Tensor
+    warp: Tensor | None
+
+
 class Solution:
     """u_h for each case. What costs more than the solve is computed when first asked for.
 
     `coefficients` is [batch, n₁, n₂, ...], then the components if there are several. With `knots` and `degree` it is
     what SciPy's splines take. `components` is the same, always with that last dimension.
+    On several patches, these and all other arrays of the mesh are [batch, patches, ...], and `patches` lists them by
+    patch. Only `components` has a row for each patch of each case.
     `tolerance_met` [batch] is None unless a tolerance was asked for.
     `measures` holds the errors and the like that are known so far, each [batch]. They stay with their cases.
     """
@@ -74,7 +85,7 @@ class Solution:
 
     @remembered
     def coefficients(self) -> Tensor:
-        return self.components.view(*self.components.shape[:-1], *self.problem.form.law.shape)
+        return self.space.with_patches(self.components.view(*self.components.shape[:-1], *self.problem.form.law.shape))
 
     @staticmethod
     def joined(parts: Sequence["Solution"]) -> "Solution":
@@ -84,7 +95,7 @@ class Solution:
         return Solution.known(space, torch.cat(coefficients), measures, parts[0].judge)
 
     def __len__(self) -> int:
-        return self.space.batch
+        return len(self.space.cases)
 
     def __getitem__(self, rows: Any) -> "Solution":
         """A case, a slice, a list of cases or a mask. The result is a batch too."""
@@ -117,8 +128,9 @@ class Solution:
         return torch.cat(in_parts(lambda rows: measure(self[rows]), len(self), size, self.coefficients))
 
     def __repr__(self) -> str:
+        patches = f"{self.space.patches} patches of " if self.space.patches > 1 else ""
         return (
-            f"Solution({self.problem.name}: {len(self)} case(s), degree {self.degree}, "
+            f"Solution({self.problem.name}: {len(self)} case(s), degree {self.degree}, {patches}"
             f"{' × '.join(map(str, self.space.elements))} {'warped ' * bool(self.space.warp)}elements, "
             f"{self.unknowns} unknowns, on {'kernels' if self.space.compiled else 'torch'})"
         )
@@ -135,17 +147,26 @@ class Solution:
     @property
     def breakpoints(self) -> tuple[Tensor, ...]:
         """[batch, N + 1] for each axis."""
-        return tuple(self.space.breakpoints)
+        return tuple(map(self.space.with_patches, self.space.breakpoints))
 
     @property
     def warp(self) -> Tensor | None:
         """The control points of the warp, [batch, n₁, n₂, ..., dimension], or None."""
-        return self.space.warp.control_points if self.space.warp else None
+        return self.space.with_patches(self.space.warp.control_points) if self.space.warp else None
 
     @property
     def knots(self) -> tuple[Tensor, ...]:
         """[batch, n + degree + 1] for each axis. They are open, but go on past a smooth periodic seam."""
-        return tuple(knots.knots for knots in self.space.knots)
+        return tuple(self.space.with_patches(knots.knots) for knots in self.space.knots)
+
+    @property
+    def patches(self) -> list[PatchSpline]:
+        """Each patch's part of the arrays above. A box is one patch."""
+        if self.space.patches == 1:
+            return [PatchSpline(self.knots, self.breakpoints, self.coefficients, self.warp)]
+        knots, breakpoints = (zip(*(axis.unbind(1) for axis in arrays)) for arrays in (self.knots, self.breakpoints))
+        warps = [None] * self.space.patches if self.space.warp is None else self.warp.unbind(1)  # type: ignore[union-attr]
+        return list(map(PatchSpline, knots, breakpoints, self.coefficients.unbind(1), warps))
 
     @property
     def elements(self) -> int:
@@ -160,7 +181,8 @@ class Solution:
     @remembered
     def squared_indicators(self) -> Tensor:
         """η_E², [batch, N₁, N₂, ...]."""
-        return self._in_parts(lambda part: estimator.squared_indicators(part.system, part.components))
+        rows = self._in_parts(lambda part: estimator.squared_indicators(part.system, part.components))
+        return self.space.with_patches(rows)
 
     @property
     def indicators(self) -> Tensor:
@@ -195,7 +217,11 @@ class Solution:
 
     @property
     def squared_signals(self) -> Tensor:
-        return self._in_parts(lambda part: squared_signals(part.system, part.components, part.squared_indicators))
+        def measured(part: Solution) -> Tensor:
+            indicators = part.squared_indicators.view(part.space.batch, *part.space.elements)
+            return squared_signals(part.system, part.components, indicators)
+
+        return self._in_parts(measured)
 
     @cached
     def _errors(self) -> Errors:
@@ -221,7 +247,7 @@ class Solution:
             return {output.name: self.measures[f"outputs.{output.name}"] for output in self.problem.outputs}
         table = self._in_parts(lambda part: torch.stack([*output_values(part.system, part.components).values()], 1))
         if self.components.requires_grad and not table.requires_grad:  # they are constant in pieces
-            table = table + 0 * self.components.flatten(1)[:, :1]
+            table = table + 0 * self.space.flat(self.components)[:, :1]
         values = {output.name: column for output, column in zip(self.problem.outputs, table.unbind(1))}
         for output in self.problem.outputs:
             if output.kind == "integral" and self.tracked and self.space.cases.varying:
@@ -264,6 +290,7 @@ class Solution:
         """u_h at points, [batch, points], then the components if there are several; NaN inside holes.
 
         Give [points] or [batch, points] for each axis of the domain; or, by name, physical coordinates.
+        On patches the coordinates are always physical.
         """
         values = self._at(self.problem.form.law.unknown, coordinates, named)
         return values if self.problem.form.law.shape else values.squeeze(-1)
@@ -279,7 +306,7 @@ class Solution:
         return self._at([self.problem.names.read(formula, "field", state=True)], coordinates, named)[..., 0]
 
     def _at(self, formulas: Any, coordinates: Any, named: Any) -> Tensor:
-        return points.formulas_at(self.space, self.components, points.locate(self.space, coordinates, named), formulas)
+        return places.formulas_at(self.space, self.components, places.locate(self.space, coordinates, named), formulas)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The parameters, the errors and the outputs, one entry a case; `pandas.DataFrame` takes this."""
@@ -291,15 +318,22 @@ class Solution:
         return {name: values.numpy(force=True).copy() for name, values in (self.parameters | columns).items()}
 
     def sample(self, count: int = 101, formula: Any = None) -> tuple[Tensor, ...]:
-        """The physical coordinates, then u_h or a formula, on `count` even steps of each axis: [batch, count, ...]."""
+        """The physical coordinates, then u_h or a formula, on `count` even steps of each axis: [batch, count, ...].
+
+        On several patches, that is of each patch's axes: [batch, patches, count, ...].
+        """
         box, law = self.problem.box, self.problem.form.law
         steps = torch.linspace(0, 1, require_count("count", count, 2), dtype=torch.float64, device=self.space.device)
         lattice = torch.meshgrid(*(lines[0] + (lines[-1] - lines[0]) * steps for lines in box.lines), indexing="ij")
-        places, shape = points.locate(self.space, [x.flatten() for x in lattice], {}), (len(self), *lattice[0].shape)
-        formulas = law.unknown if formula is None else [self.problem.names.read(formula, "sample", state=True)]
-        positions = points.formulas_at(self.space, self.components, places, [*self.problem.geometry.positions.values()])
-        values = points.formulas_at(self.space, self.components, places, formulas)
-        return *positions.view(*shape, -1).unbind(-1), values.view(*shape, *(law.shape if formula is None else ()))
+        along = points.before_the_warp(self.space, [x.flatten().expand(self.space.batch, -1) for x in lattice])
+
+        def read(formulas: Any) -> Tensor:
+            values = points.formulas_at(self.space, self.components, along, formulas)
+            return self.space.with_patches(values.unflatten(1, lattice[0].shape))
+
+        values = read(law.unknown if formula is None else [self.problem.names.read(formula, "sample", state=True)])
+        values = values if formula is None and law.shape else values.squeeze(-1)
+        return *read([*self.problem.geometry.positions.values()]).unbind(-1), values
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the first case with its mesh into Matplotlib axes, by default new ones, and return those."""
@@ -322,6 +356,7 @@ class Solution:
 
 def _restored(problem: Problem, table: Tensor, mesh: Any, moved: Any, coefficients: Tensor, met: Any) -> Solution:
     space = Space(Cases.from_table(problem, table), *mesh)
+    coefficients = coefficients.flatten(0, 1) if space.patches > 1 else coefficients
     if problem.box.transient and coefficients.shape[problem.dimension] != space.shape[-1]:  # it was smooth in time
         time = space.smooth_in_time().knots[-1]
         coefficients, moved = broken(time, coefficients), moved and {a: broken(time, x) for a, x in moved.items()}

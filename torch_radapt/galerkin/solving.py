@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..arrays import as_floats
 from ..errors import InputError
 from ..problems import Cases, Problem
 from ..problems.cases import At
@@ -23,7 +25,8 @@ def solve(
 ) -> Solution:
     """Solve on the uniform mesh of `elements` per direction, or on `breakpoints` for each axis.
 
-    Breakpoints are [N + 1] or [batch, N + 1], and hold the domain's ends and interfaces, which stay fixed.
+    Breakpoints are [N + 1] or [batch, N + 1], and hold the domain's ends and interfaces, which stay fixed. On
+    patches they run from 0 to 1, and may be [batch, patches, N + 1].
     Gradients reach the other breakpoints and the values in `at`.
     """
     problem, degree = Problem.load(problem), check_degree(degree)
@@ -40,4 +43,13 @@ def solve(
         )
         devices = [part.device for part in breakpoints if isinstance(part, Tensor) and part.device.type != "cpu"]
         cases = Cases.of(problem, at, devices[0] if devices else None)
+        if problem.box.topology:
+            breakpoints = [_in_rows(part, problem.box.patches, cases.table.device) for part in breakpoints]
     return Solution(Space(cases, breakpoints, degree, continuity)).checked()
+
+
+def _in_rows(breakpoints: Any, patches: int, device: torch.device) -> Tensor:
+    points = torch.atleast_2d(as_floats(breakpoints, "breakpoints", device))
+    if points.shape[1:-1] not in ((), (patches,)):
+        raise InputError(f"breakpoints must be shaped [N + 1], [batch, N + 1] or [batch, {patches} patches, N + 1]")
+    return points.flatten(0, 1) if points.ndim == 3 else points.repeat_interleave(patches, 0)

@@ -183,10 +183,11 @@ class Pivoted:
 class CompiledStencil:
     """What `StencilFactorization` does, on the kernels."""
 
-    def __init__(self, stencil: Tensor, shape: tuple[int, ...], reach: int, components: int) -> None:
-        self._shape, self._reach, self._components = shape, reach, components
-        self._points = math.prod(shape) * components
-        self._values = _by_case(stencil, len(stencil), self._points * (2 * reach + 1) ** len(shape) * components)
+    def __init__(self, stencil: Tensor, shape: tuple[int, ...], reach: int, components: int, patches: int = 1) -> None:
+        self._shape, self._reach, self._components, self._patches = shape, reach, components, patches
+        self._points = patches * math.prod(shape) * components
+        entries = self._points * (2 * reach + 1) ** len(shape) * components
+        self._values = _by_case(stencil, len(stencil) // patches, entries)
         self.factors: Pivoted | Unpivoted | None = None  # stays None if no point is free
 
     def factorize(
@@ -214,14 +215,14 @@ class CompiledStencil:
 
     def _apply(self, flat: ndarray) -> ndarray:
         """The stencil times the values. Fixed points count, and joints are not summed."""
-        cases, missing = len(flat), 3 - len(self._shape)
+        rows, missing = len(flat) * self._patches, 3 - len(self._shape)
         n1, n2, n3 = (1,) * missing + self._shape
         reaches = np.array([0] * missing + [self._reach] * len(self._shape), np.int64)
-        grid = flat.reshape(cases, n1, n2, n3 * self._components)
+        grid, entries = flat.reshape(rows, n1, n2, n3 * self._components), self._values.reshape(rows, -1)
         result = np.zeros(grid.shape)
 
         def multiply(some: slice) -> None:
-            stencil_product.apply(self._values[some], reaches, self._components, grid[some], result[some])
+            stencil_product.apply(entries[some], reaches, self._components, grid[some], result[some])
 
-        share(multiply, cases, self._values.size * SECONDS_PER_ENTRY)
+        share(multiply, rows, self._values.size * SECONDS_PER_ENTRY)
         return result.reshape(flat.shape)

@@ -18,29 +18,34 @@ class Marching:
     A step's first point is coupled to the last one of the step before, by a matrix that is symmetric in the other axes.
     """
 
-    def __init__(self, stencil: Tensor, free: Tensor, reach: int, factorize: Factorize, at_once: bool = False) -> None:
+    def __init__(
+        self, stencil: Tensor, free: Tensor, reach: int, factorize: Factorize, at_once: bool = False, patches: int = 1
+    ) -> None:
         """`stencil` [batch, ..., pairs of components] and `free` [batch or 1, ..., components] have that dimension.
 
         `at_once` is for the kernels without pivoting, which take all steps in one call.
         """
-        *self._others, length, components = free.shape[1:]
+        *others, length, components = free.shape[1:]
         self._points, width = reach + 1, 2 * reach + 1
         self._steps = steps = length // self._points
-        batch, pairs = len(stencil), components**2
-        blocks = stencil.reshape(batch, -1, steps, self._points * width, pairs).movedim(2, 1)
-        masks = free.unflatten(-2, (steps, self._points)).movedim(-3, 1)
+        self._cases, self._others = len(stencil) // patches, patches * math.prod(others)
+        cases, pairs = self._cases, components**2
+        # Both to [cases, steps, patches, ...].
+        blocks = stencil.reshape(cases, patches, -1, steps, self._points * width, pairs).movedim(3, 1)
+        masks = free.unflatten(0, (-1, patches)).unflatten(-2, (steps, self._points)).movedim(-3, 1)
         self._at_once = at_once and bool(free.any())
         if self._at_once:
-            self._factors = [factorize(blocks.flatten(0, 1), masks.expand(batch, *masks.shape[1:]).flatten(0, 1))]
+            self._factors = [factorize(blocks.flatten(0, 2), masks.expand(cases, *masks.shape[1:]).flatten(0, 2))]
         else:
-            self._factors = list(map(factorize, blocks.movedim(1, 0).contiguous(), masks.unbind(1)))
-        # To [batch, steps, points of the other axes, their neighbours, components, components].
-        sizes = [count for size in self._others for count in (size, width)]
-        couplings = blocks[:, :, :, reach - 1].reshape(batch, steps, *sizes, pairs)
-        order = [*range(2, 2 + len(sizes), 2), *range(3, 2 + len(sizes), 2)]
-        shape = (batch, steps, math.prod(self._others), -1, components, components)
-        self._couplings = couplings.permute(0, 1, *order, -1).reshape(shape).contiguous()
-        self._neighbours = _neighbours(tuple(self._others), reach, stencil.device)
+            by_step = zip(blocks.movedim(1, 0).contiguous(), masks.unbind(1))
+            self._factors = [factorize(block.flatten(0, 1), mask.flatten(0, 1)) for block, mask in by_step]
+        # To [cases, steps, points of the patches' other axes, their neighbours, components, components].
+        sizes = [count for size in others for count in (size, width)]
+        couplings = blocks[..., reach - 1, :].reshape(cases, steps, patches, *sizes, pairs)
+        order = [*range(3, 3 + len(sizes), 2), *range(4, 3 + len(sizes), 2)]
+        shape = (cases, steps, self._others, -1, components, components)
+        self._couplings = couplings.permute(0, 1, 2, *order, -1).reshape(shape).contiguous()
+        self._neighbours = _neighbours(patches, tuple(others), reach, stencil.device)
 
     @property
     def is_stable(self) -> bool:
@@ -48,7 +53,7 @@ class Marching:
 
     def solve(self, right: Tensor, transpose: bool = False) -> Tensor:
         """`right` is [batch, ..., components]."""
-        shape = (len(right), math.prod(self._others), self._steps, self._points, right.shape[-1])
+        shape = (self._cases, self._others, self._steps, self._points, right.shape[-1])
         solved = self._on_kernels if self._at_once else self._step_by_step
         return solved(right.detach().reshape(shape), transpose).reshape(right.shape)
 
@@ -77,9 +82,9 @@ class Marching:
 
 
 @constant
-def _neighbours(shape: tuple[int, ...], reach: int, device: torch.device) -> Tensor:
+def _neighbours(patches: int, shape: tuple[int, ...], reach: int, device: torch.device) -> Tensor:
     """[points, neighbours], as flat indices. Beyond the grid, where a stencil is 0, the nearest point stands in."""
-    index = torch.zeros(1, 1, dtype=torch.long, device=device)
+    index = torch.arange(patches, device=device)[:, None]
     for size in shape:
         near = torch.arange(size, device=device)[:, None] + torch.arange(-reach, reach + 1, device=device)
         index = (size * index[:, None, :, None] + near.clamp(0, size - 1)[None, :, None, :]).flatten(0, 1).flatten(1)

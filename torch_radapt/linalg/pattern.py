@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,22 +10,38 @@ import torch
 from torch import Tensor
 
 from ..constants import constant
+from .gluing import Gluing, is_wide, sweep
 
 LARGE = 300_000  # entries; such patterns take tens of megabytes each
 
 
 @dataclass(frozen=True)
 class Joints:
-    """Points of a grid that are one unknown."""
+    """Points of a grid that are one unknown. With `glued`, a case has a grid for each patch, one after the other."""
 
     seams: tuple[tuple[int, int], ...] = ()  # (axis, how many of its last points repeat its first)
     poles: tuple[tuple[int, int, tuple[int, ...]], ...] = ()  # (axis, index, the axes along which that face is joined)
+    glued: Gluing | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.seams or self.poles)
+        return bool(self.seams or self.poles or self.glued)
+
+    @property
+    def patches(self) -> int:
+        return self.glued.patches if self.glued else 1
+
+    def is_wide(self, shape: tuple[int, ...]) -> bool:
+        """Whether no order of the points gives a narrow band."""
+        return self.glued is not None and is_wide(self.glued, shape[0])
+
+    def labels(self, shape: tuple[int, ...]) -> np.ndarray:
+        """For each point, the flat index of the one that stands for it: [patches, *shape]."""
+        if self.glued:
+            return _extended(self.glued.labels(shape[0]), shape)
+        return np.ravel_multi_index(tuple(self.originals(shape)), shape)[None]
 
     def originals(self, shape: tuple[int, ...]) -> np.ndarray:
-        """For each point, the indices of the one that stands for it: [len(shape), *shape]."""
+        """By seams and poles, the indices of that one: [len(shape), *shape]."""
         indices = np.indices(shape)
         for axis, overlap in self.seams:
             indices[axis] %= shape[axis] - overlap
@@ -37,6 +54,12 @@ class Joints:
 NO_JOINTS = Joints()
 
 
+def _extended(keys: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """From keys [patches, ...] along the glued axes to [patches, *shape], with the other axes varying fastest."""
+    rest = shape[keys.ndim - 1 :]
+    return (keys[..., None] * math.prod(rest) + np.arange(math.prod(rest))).reshape(len(keys), *shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """K[rows, columns] = values[:, source], for `values` [batch, any]."""
@@ -46,6 +69,7 @@ class Pattern:
     source: Tensor
     size: int
     bandwidth: int
+    is_wide: bool = False  # so that a sparse factorization is the faster
     layouts: dict = field(default_factory=dict)  # what a factorization derives from the pattern alone
 
 
@@ -69,25 +93,35 @@ def stencil_pattern(
     return cached(shape, reach, free, device, components, joints)
 
 
-def _numbers(mask: np.ndarray, joints: Joints, order: tuple[int, ...]) -> np.ndarray:
-    """Each point's unknown, or -1, with the axes in `order` from slowest to fastest and the components last."""
-    indices = joints.originals(mask.shape)
+def _orders(shape: tuple[int, ...], joints: Joints) -> Iterator[np.ndarray]:
+    """Keys [patches, *shape] by which the unknowns may be sorted. The components, which are last, vary fastest."""
+    if joints.glued:
+        yield _extended(sweep(joints.glued, shape[0]).ranks, shape)
+        return
+    indices = joints.originals(shape)
     for axis, overlap in joints.seams:  # a ring is numbered from both ends in turn, so that it closes nearby
-        indices[axis] = np.minimum(2 * indices[axis], 2 * (mask.shape[axis] - overlap - indices[axis]) - 1)
-    order = (*order, mask.ndim - 1)
-    keys = np.ravel_multi_index(tuple(indices[list(order)]), [mask.shape[axis] for axis in order])
+        indices[axis] = np.minimum(2 * indices[axis], 2 * (shape[axis] - overlap - indices[axis]) - 1)
+    # The longest axis varies slowest, for a narrow band. With joints, all orders are tried.
+    longest_first = tuple(sorted(range(len(shape) - 1), key=lambda axis: -shape[axis]))
+    for axes in itertools.permutations(longest_first) if joints else [longest_first]:
+        order = [*axes, len(shape) - 1]
+        yield np.ravel_multi_index(tuple(indices[order]), [shape[axis] for axis in order])[None]
+
+
+def _numbers(mask: np.ndarray, keys: np.ndarray) -> Tensor:
+    """Each point's unknown, or -1."""
     numbers = np.full(mask.shape, -1)
     numbers[mask] = np.unique(keys[mask], return_inverse=True)[1]
-    return numbers
+    return torch.from_numpy(numbers)
 
 
 def _entries(numbers: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
     """The row and the column of each entry of a stencil that couples two unknowns, and its index."""
-    *shape, components = numbers.shape
+    patches, *shape, components = numbers.shape
     neighbours = torch.nn.functional.pad(numbers, (0, 0) + (reach, reach) * len(shape), value=-1)
     for axis in range(len(shape)):
-        neighbours = neighbours.unfold(2 * axis, 2 * reach + 1, 1).movedim(-1, 2 * axis + 1)
-    own = numbers.view(*(n for size in shape for n in (size, 1)), components, 1)
+        neighbours = neighbours.unfold(2 * axis + 1, 2 * reach + 1, 1).movedim(-1, 2 * axis + 2)
+    own = numbers.view(patches, *(n for size in shape for n in (size, 1)), components, 1)
     rows, columns = (part.flatten() for part in torch.broadcast_tensors(own, neighbours[..., None, :]))
     source = ((rows >= 0) & (columns >= 0)).nonzero()[:, 0]
     return rows[source], columns[source], source
@@ -96,12 +130,10 @@ def _entries(numbers: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
 def _pattern(
     shape: tuple[int, ...], reach: int, free: bytes, device: torch.device, components: int, joints: Joints
 ) -> tuple[Pattern, Unknowns]:
-    mask = np.frombuffer(free, bool).reshape(*shape, components)
-    # The longest axis varies slowest, for a narrow band. With joints, all orders are tried.
-    longest_first = tuple(sorted(range(len(shape)), key=lambda axis: -shape[axis]))
+    mask = np.frombuffer(free, bool).reshape(joints.patches, *shape, components)
     bandwidth = math.inf
-    for order in itertools.permutations(longest_first) if joints else [longest_first]:
-        tried = torch.from_numpy(_numbers(mask, joints, order))
+    for keys in _orders(mask.shape[1:], joints):
+        tried = _numbers(mask, keys)
         entries = _entries(tried, reach)
         if (width := int((entries[0] - entries[1]).max()) if mask.any() else 0) < bandwidth:
             bandwidth, numbers, (rows, columns, source) = width, tried.flatten(), entries
@@ -116,7 +148,8 @@ def _pattern(
             distinct % max(size, 1),
             torch.arange(len(distinct), device="cpu"),
         )
-    return Pattern(rows.to(device), columns.to(device), source.to(device), size, int(bandwidth)), numbering
+    places = rows.to(device), columns.to(device), source.to(device)
+    return Pattern(*places, size, int(bandwidth), joints.is_wide(shape)), numbering
 
 
 _few_kept, _many_kept = constant(_pattern, size=4), constant(_pattern)

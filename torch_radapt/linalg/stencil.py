@@ -11,13 +11,14 @@ from .adjoint import Factorization
 from .blocks import on_a_gpu
 from .lapack import BandFactorization
 from .pattern import NO_JOINTS, Joints, Pattern, stencil_pattern
+from .sparse import SparseFactorization
 
 
 def factorize(pattern: Pattern, values: Tensor, symmetric: bool) -> Factorization:
-    """The factorization that suits the device."""
-    if values.device.type == "cpu":
-        return BandFactorization(pattern, values, symmetric)
-    return on_a_gpu(pattern, values)
+    """The factorization that suits the device, and the band."""
+    if values.device.type != "cpu":
+        return on_a_gpu(pattern, values)
+    return SparseFactorization(pattern, values) if pattern.is_wide else BandFactorization(pattern, values, symmetric)
 
 
 def to_bands(matrices: Tensor, reach: int) -> Tensor:
@@ -52,7 +53,8 @@ class StencilFactorization:
     """Solves for the points where `free` [batch or 1, n₁, n₂, ...] holds; the others get zero.
 
     `stencil` is [batch, n₁ (2 reach + 1), n₂ (2 reach + 1), ...]. With several `components`, `free` has them
-    as a last dimension, and `stencil` their pairs.
+    as a last dimension, and `stencil` their pairs. Where `joints` glue patches, each case has a row of the batch
+    for each patch; a `free` that serves all cases has those rows too.
 
     `compiled` runs on the CPU's kernels. Only they can do without `pivoting`, which is several times faster; a
     breakdown then raises nothing, so the caller must check the solution or `is_stable`.
@@ -69,29 +71,29 @@ class StencilFactorization:
         compiled: bool = False,
         pivoting: bool = True,
     ) -> None:
-        masks = free.cpu().numpy()
+        shape = tuple(free.shape[1 : -1 if components > 1 else None])
+        self._cases, masks = len(stencil) // joints.patches, free.cpu().numpy().reshape(len(free) // joints.patches, -1)
         anywhere = masks[0] if len(masks) == 1 else masks.any(0)
-        differing = free if len(masks) > 1 and (masks != anywhere).any() else None
-        shape = anywhere.shape[: -1 if components > 1 else None]
+        differing = free.reshape(masks.shape) if len(masks) > 1 and (masks != anywhere).any() else None
         pattern, self._numbering = stencil_pattern(shape, reach, anywhere.tobytes(), stencil.device, components, joints)
         self._compiled = None
-        if compiled:
+        if compiled and not pattern.is_wide:
             from .compiled import CompiledStencil
 
-            self._compiled = CompiledStencil(stencil, shape, reach, components)
+            self._compiled = CompiledStencil(stencil, shape, reach, components, joints.patches)
             if pattern.size:
                 self._compiled.factorize(pattern, self._numbering, differing, symmetric, pivoting)
         else:
-            self._factorize(pattern, stencil, differing, symmetric)
+            self._factorize(pattern, stencil.reshape(self._cases, -1), differing, symmetric)
 
-    def _factorize(self, pattern: Pattern, stencil: Tensor, free: Tensor | None, symmetric: bool) -> None:
-        values, self._size, self._free = stencil.flatten(1), pattern.size, None
+    def _factorize(self, pattern: Pattern, values: Tensor, free: Tensor | None, symmetric: bool) -> None:
+        self._size, self._free = pattern.size, None
         if self._numbering.merged:
             source, target = self._numbering.merged
             values = values.new_zeros(len(values), len(pattern.source)).index_add_(1, target, values[:, source])
         if free is not None:
             # Cases that differ in their free points share one pattern, with identity rows for the rest.
-            self._free = self._gathered(free.flatten(1).to(values.dtype)) > 0
+            self._free = self._gathered(free.to(values.dtype)) > 0
             coupled = self._free[:, pattern.rows] & self._free[:, pattern.columns]
             entries = torch.where(coupled, values[:, pattern.source], pattern.rows == pattern.columns)
             values = values.index_copy(1, pattern.source, entries)
@@ -111,7 +113,7 @@ class StencilFactorization:
         """`right` is shaped as `free`."""
         if self._compiled is not None:
             return self._compiled.solve(right, transpose)
-        flat = right.flatten(1)
+        flat = right.reshape(self._cases, -1)
         result, unknowns = torch.zeros_like(flat), self._numbering.unknowns
         if self._factors is not None:
             kept = self._gathered(flat)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..errors import InputError, SolveError
 from ..galerkin import Solution, Space
 from ..galerkin.accuracy.enrichment import estimate
+from ..galerkin.space.breakpoints import as_tensor, marks_of
 from ..threads import one_blas_thread
 from .losses import squared_measure
 from .optimize import mesh_of
@@ -29,14 +30,15 @@ def correct(solution: Solution) -> Solution:
     if space.warp:
         raise InputError("correct together with a warp is not supported: leave it out, or use adapt --warp")
     with one_blas_thread():
-        rows = [_corrected(space, row) for row in range(space.batch)]
+        rows = [_corrected(space, row) for row in range(len(solution))]
     with torch.no_grad():
         meshes = [torch.cat(axis) for axis in zip(*rows)]
         moved = Solution(Space(space.cases.detach(), meshes, space.degree, space.continuity))
         after, before = (estimate(s.space, s.components, moved.assembly).error for s in (moved, solution))
         better = after <= before
         better &= moved.estimator <= solution.estimator
-    meshes = [torch.where(better[:, None], new, old.detach()) for new, old in zip(meshes, solution.breakpoints)]
+    moves = space.by_row(better)[:, None]
+    meshes = [torch.where(moves, new, old.detach()) for new, old in zip(meshes, space.breakpoints)]
     return Solution(Space(space.cases, meshes, space.degree, space.continuity))
 
 
@@ -45,14 +47,16 @@ def correct(solution: Solution) -> Solution:
 def _corrected(space: Space, row: int) -> list[Tensor]:
     case = space.cases[row : row + 1]
     case = dataclasses.replace(case, table=case.table.detach().clone())  # no graph may hold an inference tensor
-    counts = [marks[row].diff().tolist() for marks in space.marks]
-    start = torch.cat([knots.widths[row].detach() for knots in space.knots]).log().cpu().numpy()
+    box = space.problem.box
+    chords = [points[row : row + 1].detach() for points in box.gathered(space.breakpoints)]
+    counts = [marks_of(x, as_tensor(lines, space.device))[0].diff().tolist() for x, lines in zip(chords, box.chords)]
+    start = torch.cat([points[0].diff() for points in chords]).log().cpu().numpy()
     visited: list[tuple[list[float], list[Tensor]]] = []
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         theta = torch.tensor(point[None], device=space.device, requires_grad=True)
         blocks = iter(theta.split(list(itertools.chain(*counts)), 1))
-        mesh = mesh_of(space.problem, [[next(blocks) for _ in axis] for axis in counts])
+        mesh = box.spread(mesh_of(space.problem, [[next(blocks) for _ in chord] for chord in counts]))
         trial = Solution(Space(case, mesh, space.degree, space.continuity))
         residual, error = (squared_measure(trial, loss).clamp_min(1e-300).log()[0] for loss in ("residual", "enriched"))
         visited.append(([residual.item(), error.item()], [points.detach() for points in mesh]))

@@ -24,13 +24,13 @@ Inputs = tuple[tuple[int, bool, float, float], ...]
 
 @dataclass(frozen=True)
 class Mesh:
-    breakpoints: list[Tensor]  # [batch, N + 1] for each axis
+    breakpoints: list[Tensor]  # [batch, N + 1] for each chord; on one box, those are its axes
     # Where the density decides the blocks' element counts: those it got over those it asked for, [batch, blocks].
     rounding: dict[int, Tensor] = field(default_factory=dict)
     bend: Bend | None = None
 
     def space(self, cases: Cases, degree: int, continuity: int | None) -> Space:
-        space = Space(cases, self.breakpoints, degree, continuity, trusted=True)
+        space = Space(cases, cases.problem.box.spread(self.breakpoints), degree, continuity, trusted=True)
         return bent(space, self.bend) if self.bend else space
 
 
@@ -124,6 +124,7 @@ def _for_kernels(inputs: Inputs, shapes: tuple[torch.Size, ...]) -> Any:
 
 
 def free_axes(problem: Problem, free: bool) -> list[bool]:
-    """Which axes let elements cross their interfaces. Beside holes that would change the number of unknowns."""
-    active = problem.box.active
-    return [free and active.shape[a] > 1 and bool((active == active.take([0], a)).all()) for a in range(active.ndim)]
+    """Which chords let elements cross their interfaces. Beside holes that would change the number of unknowns."""
+    box, active = problem.box, problem.box.active
+    axes = [active.shape[a] > 1 and bool((active == active.take([0], a)).all()) for a in range(active.ndim)]
+    return box.by_chord([free and own and not (box.topology and a < box.spatial) for a, own in enumerate(axes)])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..constants import constant
+from ..errors import InputError
 from ..formulas.evaluation import Scope
 from ..formulas.parsing import parse
 from ..galerkin.space.breakpoints import block_counts
@@ -37,23 +38,25 @@ class ElementDensity(DensityNetwork):
         free: bool = False,
     ) -> None:
         free_by_axis = free_axes(problem, free)
-        ends = [(lines[0], lines[-1]) if f else lines for lines, f in zip(problem.box.lines, free_by_axis)]
+        ends = [(lines[0], lines[-1]) if f else lines for lines, f in zip(problem.box.chords, free_by_axis)]
         segments = sum(len(lines) - 1 for lines in ends)
         super().__init__(problem, 1 + level_feature + segments, 1, width, depth)
         self._ends, self._caps, self._levels = ends, (caps[0], caps[-1]), np.log([levels[0], levels[-1]])
         self._min_size, self._level_feature = min_size, level_feature
+        if max_size is not None and problem.box.topology:
+            raise InputError("mesh.max_size together with a geometry of patches is not supported: leave it out")
         names = problem.symbols | dict(zip(problem.box.names, problem.box.axes))
         self._max_size = None if max_size is None else parse(max_size, names, "mesh.max_size")
 
     def forward(self, table: Tensor, elements: int) -> Mesh:
         box = self.problem.box
-        counts = [_counts(ends, elements - len(lines) + len(ends)) for ends, lines in zip(self._ends, box.lines)]
+        counts = [_counts(ends, elements - len(lines) + len(ends)) for ends, lines in zip(self._ends, box.chords)]
         flat = tuple(itertools.chain(*counts))
         features = _features(flat, elements if self._level_feature else None, table.device)
         densities = iter(self.evaluate(table, features)[..., 0].split(flat, 1))
         cap = float(np.interp(math.log(elements), self._levels, self._caps))
         result = []
-        for axis, (ends, lines) in enumerate(zip(self._ends, box.lines)):
+        for axis, (ends, lines) in enumerate(zip(self._ends, box.chords)):
             smallest = max(self._min_size, least_share(lines[0], lines[-1])) * (lines[-1] - lines[0])
             shares = []
             for low, high in itertools.pairwise(ends):

@@ -46,7 +46,7 @@ class Residual:
     def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
         space, squares = solution.space, squared_indicators(solution.system, solution.components, self.weighted)
         if not rounding:
-            return squares.flatten(1).sum(1)
+            return space.flat(squares).sum(1)
         return _total(
             (squares / space.dimension).expand(space.dimension, *squares.shape), space, space.degree, rounding
         )
@@ -117,10 +117,11 @@ def _total(parts: Tensor, space: Space, degree: int, rounding: Rounding) -> Tens
     density asked for would give at the rate p, which has one.
     """
     if not rounding:
-        return parts.flatten(2).sum((0, 2))
-    totals = []
+        return parts.reshape(len(parts), len(space.cases), -1).sum((0, 2))
+    totals, shift = [], len(space.form.box.chords) - space.dimension  # on patches only time, the last chord, is free
     for axis, part in enumerate(parts):
         along = part.movedim(1 + axis, 1).reshape(space.batch, space.elements[axis], -1).sum(-1)
-        scale = rounding[axis].gather(1, space.blocks[axis]) ** (2 * degree) if axis in rounding else 1.0
-        totals.append((along * scale).sum(1))
+        if axis + shift in rounding:
+            along = along * space.by_row(rounding[axis + shift]).gather(1, space.blocks[axis]) ** (2 * degree)
+        totals.append(space.flat(along).sum(1))
     return torch.stack(totals).sum(0)

@@ -15,11 +15,11 @@ from ..galerkin.space.breakpoints import block_counts, check_degree, element_cou
 from ..problems import Cases, Problem
 from ..problems.cases import At
 from .density import Mesh
+from .glued_slides import slides_of
 from .losses import LOSSES, LossName, squared_measure
 from .sizes import breakpoints_from, least_share, softmax_shares
-from .slides import Slides
 
-Logits = list[list[Tensor]]  # θ: [batch, elements] for each block of each axis; a warp adds a last list
+Logits = list[list[Tensor]]  # θ: [batch, elements] for each block of each chord; a warp adds a last list
 SLIDE_PACE = 0.25  # a slide's coefficient for a unit of θ
 SETBACK = 2 * math.log(8)  # a rise of the log loss, as when a front slips off its knots: back to the best, at half pace
 
@@ -33,7 +33,7 @@ class OptimizedSolution(Solution):
 def mesh_of(problem: Problem, logits: Logits, min_size: float = 0.0) -> list[Tensor]:
     """The paper's section 2.3; `min_size` is h_min as a share of the axis."""
     result = []
-    for blocks, lines in zip(logits, problem.box.lines):
+    for blocks, lines in zip(logits, problem.box.chords):
         pairs = itertools.pairwise(lines)
         least = [max(min_size * (lines[-1] - lines[0]) / (b - a), least_share(a, b)) for a, b in pairs]
         result.append(breakpoints_from(list(map(softmax_shares, blocks, least)), lines))
@@ -88,7 +88,7 @@ def optimize_mesh(
     ladder = sorted({elements, *(require_count("levels", level, fewest, elements) for level in levels)})
 
     backend.prepare(problem, cases.table.device)
-    slides, trials = Slides(problem) if warp else None, cases.for_training(warp, warp and LOSSES[loss].forgiving)
+    slides, trials = slides_of(problem) if warp else None, cases.for_training(warp, warp and LOSSES[loss].forgiving)
 
     def space(logits: Logits, cases: Cases) -> Space:
         bend = slides.bend(SLIDE_PACE * logits[-1][0]) if slides else None
@@ -101,15 +101,16 @@ def optimize_mesh(
         return squared_measure(solution, loss).clamp_min(1e-300).log()
 
     best: Logits = []
+    chords = problem.box.chords
     starts: dict[int, Tensor | None] = {}
     found: dict[int, OptimizedSolution] = {}
     for level in ladder:
-        counts = [block_counts(lines, min(level, most)) for lines, most in zip(problem.box.lines, finest)]
+        counts = [block_counts(lines, min(level, most)) for lines, most in zip(chords, problem.box.by_chord(finest))]
         counts += [[slides.size]] if slides else []
         start = [[cases.table.new_zeros(len(cases), count) for count in blocks] for blocks in counts]
         if best:
-            axes = zip(best[: problem.dimension], counts)
-            carried = [list(map(transfer, *axis)) for axis in axes] + best[problem.dimension :]
+            axes = zip(best[: len(chords)], counts)
+            carried = [list(map(transfer, *axis)) for axis in axes] + best[len(chords) :]
             with torch.no_grad():
                 start = _choose(log_loss(carried) < log_loss(start), carried, start)
         best = _descend(log_loss, start, steps, learning_rate, gradient_tolerance, relative_tolerance)

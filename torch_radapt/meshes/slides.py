@@ -55,8 +55,7 @@ class Slides:
     """Time and periodic axes do not slide, so time levels stay level; nor does a lone axis, which has its knots."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.box = box = problem.box
+        self.problem, box = problem, problem.box
         dimension = len(box.axes)
         if dimension > MOST_AXES:
             raise InputError("a warp together with time and three space axes is not supported: leave out the warp")
@@ -67,6 +66,10 @@ class Slides:
         self._sizes = [box.active.shape[axis] * COSINES * len(self._degrees) for axis in self.order]
         self.size = sum(self._sizes)
 
+    @property
+    def box(self) -> Box:
+        return self.problem.box
+
     def bend(self, coefficients: Tensor) -> Bend | None:
         """From [batch, size]."""
         return functools.partial(self._displacements, coefficients) if self.size else None
@@ -75,7 +78,7 @@ class Slides:
         self, coefficients: Tensor, points: Sequence[Tensor], strength: Tensor | None
     ) -> dict[int, Tensor]:
         if strength is not None:
-            coefficients = coefficients * strength[:, None]
+            coefficients = coefficients * strength.repeat_interleave(self.box.patches)[:, None]
         if backend.on_kernels(self.problem, coefficients.device):
             keep = torch.is_grad_enabled() and any(x.requires_grad for x in (coefficients, *points))
             results = bridge.run(functools.partial(self._kernel.run, keep), coefficients, *points)

@@ -39,7 +39,7 @@ class SpatialDensity(DensityNetwork):
     """
 
     def __init__(self, problem: Problem, width: int = 64, depth: int = 3, free: bool = True) -> None:
-        self._blocks = tuple(len(lines) - 1 for lines in problem.box.lines)
+        self._blocks = tuple(len(lines) - 1 for lines in problem.box.chords)
         super().__init__(problem, 4 + sum(self._blocks), 4, width, depth, logs=True)
         self._free = tuple(free_axes(problem, free))
 
@@ -48,14 +48,14 @@ class SpatialDensity(DensityNetwork):
         features = _features(self._blocks, elements, table.device)
         outputs = self.evaluate(table, features).view(table.shape[0], sum(self._blocks), -1, 4)
         if backend.on_kernels(self.problem, table.device):
-            results = bridge.run(_on_kernel(self.problem.box.lines, self._free, elements), outputs)
+            results = bridge.run(_on_kernel(self.problem.box.chords, self._free, elements), outputs)
             rounding = {axis: values for axis, values in enumerate(results[1::2]) if self._free[axis]}
             return Mesh(list(results[::2]), rounding)
         return self._mesh(outputs, elements)
 
     def _mesh(self, outputs: Tensor, elements: int) -> Mesh:
         """From the network's outputs, [batch, blocks of all axes, nodes, 4]."""
-        axes, background = self.problem.box.lines, _background(max(self._blocks), outputs.device)
+        axes, background = self.problem.box.chords, _background(max(self._blocks), outputs.device)
         log_density = outputs[..., 0] + (outputs[..., 1:3] * background.logs).sum(-1)
         log_density = LARGEST_LOG * torch.tanh(log_density / LARGEST_LOG)
         masses = (log_density @ background.interpolation).exp() * background.widths  # [batch, blocks, cells]
@@ -78,7 +78,7 @@ class SpatialDensity(DensityNetwork):
     def _counts(self, masses: Tensor, elements: int) -> tuple[Tensor, dict[int, Tensor]]:
         """The elements in each block, [batch, blocks], and `Mesh.rounding`."""
         counts, rounding = [], {}
-        for axis, (lines, mass) in enumerate(zip(self.problem.box.lines, masses.split(self._blocks, 1))):
+        for axis, (lines, mass) in enumerate(zip(self.problem.box.chords, masses.split(self._blocks, 1))):
             if self._free[axis]:
                 shares = mass.sum(-1) * as_tensor(lines, mass.device).diff()
                 shares = shares / shares.sum(1, keepdim=True)

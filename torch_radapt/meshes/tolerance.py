@@ -83,7 +83,8 @@ def smallest_mesh(
     """The solution whose errors are within the goal for all cases; else the best, with a warning."""
     fewest, most, limit = max(problem.box.active.shape), _most(problem, degree), goal.strictest
     errors: dict[int, float] = {}  # on the scale of the strictest tolerance
-    best, elements = None, min(forecast, most) if forecast else max(FIRST[problem.dimension - 1], 2 * fewest)
+    first = problem.box.shared(FIRST[problem.dimension - 1])
+    best, elements = None, min(forecast, most) if forecast else max(first, 2 * fewest)
     while len(errors) < MOST_SOLVES and elements not in errors:
         try:
             with silenced(UNTRUSTED):  # trials are often coarse
@@ -115,10 +116,11 @@ def smallest_mesh(
 
 @owned
 def _most(problem: Problem, degree: int) -> int:
+    def needed(elements: int) -> float:
+        return memory_needed(problem, sizes_of(problem, [elements] * problem.dimension, degree), degree, 1)
+
     most = MOST[problem.dimension - 1]
-    while (
-        most > 16 and memory_needed(problem, sizes_of(problem, [most] * problem.dimension, degree), degree, 1) > BUDGET
-    ):
+    while most > problem.box.shared(16) and needed(most) > BUDGET:
         most = int(0.9 * most)
     return most
 

@@ -12,20 +12,24 @@ from ..constants import constant
 from ..galerkin.sampling.warp import Bend
 from ..galerkin.space.breakpoints import as_tensor
 from .density import DensityNetwork, Mesh
-from .slides import Slides
+from .glued_slides import slides_of
 
 
 @constant
-def _level(elements: int, device: torch.device) -> Tensor:
-    return torch.tensor([[4 / math.sqrt(elements) - 1]], dtype=torch.float64, device=device)
+def _features(elements: int, patches: int, device: torch.device) -> Tensor:
+    """For each patch: the level, and among several, which one it is."""
+    level = torch.full((patches, 1), 4 / math.sqrt(elements) - 1, dtype=torch.float64, device=device)
+    return torch.cat([level, torch.eye(patches, dtype=torch.float64, device=device)], 1) if patches > 1 else level
 
 
 class WarpedDensity(DensityNetwork):
     """Slides from the parameters and the element count. Beyond the `finest` trained level they stay as they are."""
 
     def __init__(self, density: DensityNetwork, finest: int, degree: int, width: int = 64, depth: int = 2) -> None:
-        slides = Slides(density.problem)
-        super().__init__(density.problem, 1, slides.size, width, depth, logs=True)
+        slides, patches = slides_of(density.problem), density.problem.box.patches
+        super().__init__(
+            density.problem, 1 + patches if patches > 1 else 1, slides.size // patches, width, depth, logs=True
+        )
         self.density, self._slides, self._finest, self._degree = density, slides, finest, degree
 
     def slow_weights(self) -> list[nn.Parameter]:
@@ -33,7 +37,7 @@ class WarpedDensity(DensityNetwork):
         return list(self.density.layers[-1].parameters())
 
     def forward(self, table: Tensor, elements: int) -> Mesh:
-        outputs = self.evaluate(table, _level(min(elements, self._finest), table.device))
+        outputs = self.evaluate(table, _features(min(elements, self._finest), self.problem.box.patches, table.device))
         bend = self._slides.bend(outputs.view(table.shape[0], -1))
         if bend and elements > self._finest:
             # A spline blurs its control points by the variance (p + 1) h² / 12, and the slides learned to allow for

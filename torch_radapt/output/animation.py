@@ -34,17 +34,16 @@ def write_history(case: Case, path: Path) -> None:
     problem = case.solution.problem
     box, name = problem.box, problem.form.law.pictured[0]
     times = np.linspace(box.lines[-1][0], box.lines[-1][-1], FRAMES)
-    lines = [case.subdivided(axis, 8 // box.spatial**2) for axis in range(box.spatial)]
-    values = case.values([*lines, times])
+    formulas = [next(iter(problem.geometry.positions.values())), problem.form.law.pictured[1]]
+    parts = max(8 // box.spatial**2, 1)
+    x, values = np.stack([case.in_each_patch(parts, formulas, time) for time in times]).swapaxes(0, -1)
     low, high = np.nanmin(values), np.nanmax(values)
-    if box.spatial == 1:
-        x = case.positions([*lines, times])[..., 0]
 
     def frame(index: int) -> Figure:
         figure = Figure((6, 4.4), dpi=90)
         axes = figure.subplots()
         if box.spatial == 1:
-            axes.plot(x[:, index], values[:, index], "o-", color="tab:orange", markevery=8, ms=3)
+            axes.plot(x[0, :, index], values[0, :, index], "o-", color="tab:orange", markevery=8, ms=3)
             margin = 0.05 * (high - low) or 1
             axes.set(xlabel=next(iter(problem.geometry.positions)), ylabel=name, ylim=(low - margin, high + margin))
         else:

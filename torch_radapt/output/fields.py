@@ -24,7 +24,7 @@ def with_uniform(case: Case) -> Compared:
     """The case beside its solution on the uniform mesh, unless that is the same."""
     space = case.solution.space[case.index : case.index + 1]
     mesh = uniform_breakpoints(space.problem, space.elements, space.device)
-    even = (np.allclose(case.breakpoints(axis), part[0].cpu(), rtol=1e-12, atol=0) for axis, part in enumerate(mesh))
+    even = (points.allclose(uniform, rtol=1e-12, atol=0) for points, uniform in zip(space.breakpoints, mesh))
     if all(even) and not space.warp:
         return {"uniform": case}
     try:
@@ -133,7 +133,7 @@ def draw_solution(figure: FigureBase, cases: Compared) -> None:
 def draw_gradient(figure: FigureBase, cases: Compared) -> None:
     """The gradient's size with the mesh, around where the adapted mesh's is largest."""
     row, plane = _planes(figure, cases, slope=True)
-    low, high = plane.positions.min((0, 1)), plane.positions.max((0, 1))
+    low, high = plane.positions.min((0, 1, 2)), plane.positions.max((0, 1, 2))
     focus = plane.positions[np.unravel_index(np.nanargmax(plane.values), plane.values.shape)]
     corner = np.clip(focus - (high - low) / 8, low, high - (high - low) / 4)
     for axes in row:
@@ -160,6 +160,8 @@ def plot(solution: Solution, axes: Axes | None = None) -> Axes:
 def _drawings(cases: Compared) -> dict[str, Any]:
     if _main(cases).solution.space.dimension == 1:
         return {"solution": draw_solution, "knots": draw_knots, "second_derivative": draw_second_derivative}
+    if _main(cases).solution.problem.box.topology:
+        return {"solution": draw_solution, "gradient": draw_gradient}
     return {"solution": draw_solution, "section": draw_section, "gradient": draw_gradient, "knots": draw_knots}
 
 
@@ -180,7 +182,8 @@ def overview(case: Case) -> Figure:
     flat = len(drawings) == 3
     figure = Figure((13, 3.8 if flat else 7.4), layout="constrained")
     figure.suptitle(case.title)
-    grid = figure.add_gridspec(1, 3) if flat else figure.add_gridspec(2, 2, width_ratios=(1.6, 1))
+    widths = {2: (1,), 3: (1, 1, 1), 4: (1.6, 1)}[len(drawings)]
+    grid = figure.add_gridspec(1 if flat else 2, len(widths), width_ratios=widths)
     for index, draw in enumerate(drawings.values()):
         draw(figure.add_subfigure(grid[index]), cases)
     return figure

@@ -34,7 +34,7 @@ def write_cases(solution: Solution, path: Path) -> None:
 
 
 def write_vtk(case: Case, path: Path) -> None:
-    """One quadratic cell for each element: the law's fields at its nodes, and its `indicator` η_E.
+    """One quadratic cell for each element: the law's fields at its nodes, its `indicator` η_E, and any `patch`.
 
     In time, each time level gets a numbered file, and a .pvd file beside them lists those for ParaView.
     """
@@ -54,28 +54,30 @@ def _mesh(case: Case, time: float | None = None, step: int = 0) -> meshio.Mesh:
     """Of the whole domain; or at a `time`, which lies in the element `step` of that axis."""
     space, law = case.solution.space, case.solution.problem.form.law
     kind, nodes = CELLS[law.spatial - 1]
-    lines = [case.subdivided(axis, 2) for axis in range(law.spatial)]
-    blocks = np.ix_(*(part[case.index].numpy(force=True) for part in space.blocks))
+    rows = slice(case.index * space.patches, (case.index + 1) * space.patches)
+    blocks = np.ix_(*(part[rows.start].numpy(force=True) for part in space.blocks))
     at_step = (...,) if time is None else (..., step)
-    active = space.problem.box.active[blocks][at_step]
-    steps = np.array([list(map(int, node)) for node in nodes.split()])
-    if space.problem.geometry.orientation < 0:  # or the cells would be inside out
-        steps[:, 0] = 2 - steps[:, 0]
-    corners = 2 * np.argwhere(active)[:, None] + steps
-    flat = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), [len(line) for line in lines])
+    active = np.stack([space.problem.box.active[blocks][at_step]] * space.patches)
+    patch, *element = np.argwhere(active).T[..., None]
+    steps = np.array([list(map(int, node)) for node in nodes.split()]).T
+    mirrored = case.in_each_patch(1, [space.problem.geometry.orientation], time).reshape(space.patches, -1)[:, 0] < 0
+    first = np.where(mirrored[patch], 2 - steps[0], steps[0])  # or the cells would be inside out
+    corners = [2 * index + along for index, along in zip(element, (first, *steps[1:]))]
+    flat = np.ravel_multi_index((patch, *corners), (space.patches, *(2 * n + 1 for n in active.shape[1:])))
     used, cells = np.unique(flat, return_inverse=True)
-    lines += [] if time is None else [np.array([time])]
 
     def at_nodes(formulas: Sequence[Expr], vector: bool) -> np.ndarray:
-        values = case.formulas(lines, formulas).reshape(-1, len(formulas))[used]
+        values = case.in_each_patch(2, formulas, time).reshape(-1, len(formulas))[used]
         return np.pad(values, ((0, 0), (0, max(3 - len(formulas), 0)))) if vector else values[:, 0]
 
+    indicators = case.solution.indicators[case.index].numpy(force=True)[at_step].reshape(active.shape)
+    cell_data = {"indicator": [indicators[active]]} | ({"patch": [patch[:, 0]]} if space.patches > 1 else {})
     fields = {name: at_nodes(parts, _is_vector(parts)) for name, parts in law.exported.items()}
     return meshio.Mesh(
         at_nodes(list(space.problem.geometry.positions.values())[: law.spatial], vector=True),
         [(kind, cells.reshape(flat.shape))],
         point_data=fields,
-        cell_data={"indicator": [case.solution.indicators[case.index].numpy(force=True)[at_step][active]]},
+        cell_data=cell_data,
     )
 
 
@@ -85,12 +87,16 @@ def _is_vector(parts: Sequence[Expr]) -> bool:
 
 
 def write_spline(case: Case, path: Path) -> None:
-    """An .npz file with `degree`, `coefficients`, and `knots_0`, `knots_1`, ... for the axes, and any `warp`."""
-    solution = case.solution
-    arrays = {f"knots_{axis}": knots[case.index].numpy(force=True) for axis, knots in enumerate(solution.knots)}
-    arrays["coefficients"] = solution.coefficients[case.index].numpy(force=True)
-    if solution.warp is not None:
-        arrays["warp"] = solution.warp[case.index].numpy(force=True)
+    """An .npz file with `degree`, `coefficients`, and `knots_0`, `knots_1`, ... for the axes, and any `warp`.
+
+    With several patches, the last three have the prefix `patch_0_`, `patch_1_`, ...
+    """
+    solution, arrays = case.solution, {}
+    for number, patch in enumerate(solution.patches):
+        parts = {f"knots_{axis}": knots for axis, knots in enumerate(patch.knots)}
+        parts |= {"coefficients": patch.coefficients} | ({} if patch.warp is None else {"warp": patch.warp})
+        prefix = f"patch_{number}_" if solution.space.patches > 1 else ""
+        arrays |= {prefix + name: values[case.index].numpy(force=True) for name, values in parts.items()}
     arrays |= {"degree": np.array(solution.degree), "format_version": np.array(FORMAT_VERSION)}
     with path.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]

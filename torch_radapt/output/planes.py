@@ -1,44 +1,76 @@
 """A solution and its mesh on a plane: the whole of a 2D problem, or a slice of one with three axes."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, QuadMesh
+from matplotlib.collections import Collection, LineCollection
 from matplotlib.colors import LogNorm, Normalize
+from sympy import Expr
 
+from ..formulas.symbolic import State
 from .sampling import Case
 
 CELLS = 256  # along each axis; colours vary smoothly within them
 DEFORMATION = 0.08  # the largest displacement that is drawn, as a share of the body
+OFF_THE_MIDDLE = 0.499  # of a solid's thinnest extent, where it is sliced; faces often lie in the very middle
+
+Reader = Callable[[Sequence[Expr]], np.ndarray]  # of formulas on the plane, [patches, n₁, n₂, formulas]
 
 
 class Plane:
-    """`positions` [n₁, n₂, 2] and `values` [n₁, n₂] on a lattice through the elements. A body is drawn deformed."""
+    """`positions` [patches, n₁, n₂, 2] and `values` [patches, n₁, n₂]. A body is drawn deformed.
+
+    The lattice runs through the elements, with `parts` steps in each; but a slice of solid patches has no elements.
+    """
 
     def __init__(
         self, case: Case, slope: bool = False, like: Case | None = None, time: float | None = None, cells: int = CELLS
     ) -> None:
         """`like` chooses the slice, so that two meshes can be compared."""
-        problem, like, self.slope = case.solution.problem, like or case, slope
-        box, law, fixed = problem.box, problem.form.law, like.through()
-        shown = sorted(like.axes_by_grading()[:2]) if box.spatial > 1 else [0, 1]
-        fixed[-1] = fixed[-1] if time is None else np.array([time])
-        self.parts = max(1, cells // case.solution.elements)
-        lines = [case.subdivided(axis, self.parts) if axis in shown else at for axis, at in enumerate(fixed)]
-        shape = [len(lines[axis]) for axis in shown]
-        self.values = (case.slope(lines) if slope else case.values(lines)).reshape(shape)
-        positions = case.positions(lines).reshape(*shape, -1)
-        self.label = f"|∇{law.pictured[0] if not law.shape else 'u'}|" if slope else law.pictured[0]
-        self.label += "".join(f" at {name} = {fixed[a][0]:.3g}" for a, name in enumerate(box.names) if a not in shown)
+        problem, self.slope = case.solution.problem, slope
+        box, law = problem.box, problem.form.law
+        time = box.lines[-1][-1] if time is None and box.transient else time
+        self.parts = max(1, box.shared(cells) // case.solution.elements)
+        read, where = self._of_patches(case, time, cells) if box.topology else self._of_a_box(case, like or case, time)
+        gradient = [State.of(u.component, direction) for u in law.unknown for direction in range(law.spatial)]
+        self.values = np.linalg.norm(read(gradient), axis=-1) if slope else read([law.pictured[1]])[..., 0]
+        positions = np.nan_to_num(read(list(problem.geometry.positions.values())))
+        self.label = (f"|∇{law.pictured[0] if not law.shape else 'u'}|" if slope else law.pictured[0]) + where
+        extents = np.ptp(positions, axis=(0, 1, 2))
         if law.shape and not slope:
-            moved = np.nan_to_num(case.formulas(lines, law.unknown).reshape(*shape, -1))
-            factor = float(
-                f"{DEFORMATION * np.ptp(positions, axis=(0, 1)).max() / max(np.abs(moved).max(), 1e-200):.1g}"
-            )
+            moved = np.nan_to_num(read(law.unknown))
+            factor = float(f"{DEFORMATION * extents.max() / max(np.abs(moved).max(), 1e-200):.1g}")
             positions, self.label = positions + factor * moved, f"{self.label}, deformed × {factor:g}"
-        seen = sorted(np.argsort(-np.ptp(positions, axis=(0, 1)), kind="stable")[:2])
+        seen = sorted(np.argsort(-extents, kind="stable")[:2])
         self.positions, self.names = positions[..., seen], [list(problem.geometry.positions)[index] for index in seen]
         self.to_scale = box.spatial > 1
         self.stressed = bool(law.shape) and not slope
+
+    def _of_a_box(self, case: Case, like: Case, time: float | None) -> tuple[Reader, str]:
+        box, fixed = case.solution.problem.box, like.through()
+        shown = sorted(like.axes_by_grading()[:2]) if box.spatial > 1 else [0, 1]
+        fixed[-1] = fixed[-1] if time is None else np.array([time])
+        lines = [case.subdivided(axis, self.parts) if axis in shown else at for axis, at in enumerate(fixed)]
+        where = "".join(f" at {name} = {fixed[a][0]:.3g}" for a, name in enumerate(box.names) if a not in shown)
+        return lambda formulas: case.formulas(lines, formulas).reshape(1, *(len(lines[a]) for a in shown), -1), where
+
+    def _of_patches(self, case: Case, time: float | None, cells: int) -> tuple[Reader, str]:
+        box, positions = case.solution.problem.box, case.solution.problem.geometry.positions
+        where, parts = "" if time is None else f" at {box.names[-1]} = {time:.3g}", self.parts
+        if box.spatial == 2:
+            return lambda formulas: case.in_each_patch(parts, formulas, time), where
+        corners = case.in_each_patch(1, list(positions.values()), time).reshape(-1, len(positions))
+        low, high = corners.min(0), corners.max(0)
+        across, self.parts = int((high - low)[:3].argmin()), 0
+        lines = [np.linspace(a, b, cells // 2) if axis < 3 else a[None] for axis, (a, b) in enumerate(zip(low, high))]
+        lines[across] = low[across, None] + OFF_THE_MIDDLE * (high - low)[across]
+        lattice = [x.reshape(1, cells // 2, -1) for x in np.meshgrid(*lines, indexing="ij")]
+
+        def read(formulas: Sequence[Expr]) -> np.ndarray:
+            return np.stack(lattice, -1) if formulas == list(positions.values()) else case.at(lattice, formulas)
+
+        return read, f" at {list(positions)[across]} = {lines[across][0]:.3g}{where}"
 
     def scale(self, coarsest: "Plane | None" = None) -> Normalize:
         low, high = np.nanmin(self.values), np.nanmax(self.values)
@@ -48,18 +80,31 @@ class Plane:
         # A singular corner would take all the colours.
         return Normalize(low, min(high, 12 * typical) if self.stressed and typical else high)
 
-    def draw(self, axes: Axes, scale: Normalize, colours: str | None = None) -> QuadMesh:
-        colours = colours or ("magma" if self.slope else "viridis")
-        x, y = np.moveaxis(self.positions, -1, 0)
-        image = axes.pcolormesh(x, y, np.ma.masked_invalid(self.values), norm=scale, cmap=colours, shading="gouraud")
+    def draw(self, axes: Axes, scale: Normalize, colours: str | None = None) -> Collection:
+        style = {"norm": scale, "cmap": colours or ("magma" if self.slope else "viridis"), "shading": "gouraud"}
+        (x, y), inside = np.moveaxis(self.positions, -1, 0), np.isfinite(self.values)
+        if len(x) == 1:
+            image: Collection = axes.pcolormesh(x[0], y[0], np.ma.masked_invalid(self.values[0]), **style)  # type: ignore[arg-type]
+        else:
+            image = axes.tripcolor(x.ravel(), y.ravel(), self.values.ravel(), triangles=_triangles(x.shape), **style)  # type: ignore[call-overload]
         image.set_rasterized(True)
-        inside = np.isfinite(self.values)
-        for points, visible in ((self.positions, inside), (self.positions.swapaxes(0, 1), inside.T)):
-            curves = np.where(visible[..., None], points, np.nan)[:: self.parts]
-            axes.add_collection(LineCollection(list(curves), colors="white", linewidths=0.45, alpha=0.85))
-        extent = np.ptp(self.positions, axis=(0, 1))
+        visible = np.where(inside[..., None], self.positions, np.nan)
+        for lines in (visible, visible.swapaxes(1, 2)) if self.parts else ():
+            curves = [curve for patch in lines for curve in patch[:: self.parts]]
+            axes.add_collection(LineCollection(curves, colors="white", linewidths=0.45, alpha=0.85))
+            if len(x) > 1:
+                edges = [curve for patch in lines for curve in patch[[0, -1]]]
+                axes.add_collection(LineCollection(edges, colors="white", linewidths=1.1))
+        extent = np.ptp(self.positions, axis=(0, 1, 2))
         aspect = 1 if self.to_scale and extent.max() < 6 * extent.min() else "auto"
         axes.set(
             xlabel=self.names[0], ylabel=self.names[1], aspect=aspect, xlim=(x.min(), x.max()), ylim=(y.min(), y.max())
         )
         return image
+
+
+def _triangles(shape: tuple[int, ...]) -> np.ndarray:
+    """Two for each cell of lattices [patches, n₁, n₂], as the flat indices of their corners."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    a, b, c, d = index[:, :-1, :-1], index[:, 1:, :-1], index[:, 1:, 1:], index[:, :-1, 1:]
+    return np.stack([a, b, c, a, c, d], -1).reshape(-1, 3)

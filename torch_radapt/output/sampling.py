@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from sympy import Expr
 
-from ..formulas.symbolic import State
-from ..galerkin import Solution
-from ..galerkin.sampling import points
+from ..galerkin import Solution, Space
+from ..galerkin.sampling import places, points
+from ..galerkin.space.space import on_axis
 
 CHUNK = 50_000  # points
 
@@ -27,7 +27,8 @@ class Case:
         )
 
     def breakpoints(self, axis: int) -> np.ndarray:
-        return self.solution.breakpoints[axis][self.index].numpy(force=True)
+        """Of the first patch."""
+        return self.solution.space.breakpoints[axis][self.index * self.solution.space.patches].numpy(force=True)
 
     def greville(self, axis: int) -> np.ndarray:
         return self.solution.space.knots[axis].greville[self.index].numpy(force=True)
@@ -55,22 +56,38 @@ class Case:
             ..., 0
         ]
 
-    def slope(self, lines: list[np.ndarray]) -> np.ndarray:
-        """The size of the gradient in space."""
-        law = self.solution.problem.form.law
-        states = [State.of(u.component, direction) for u in law.unknown for direction in range(law.spatial)]
-        return np.linalg.norm(self.formulas(lines, states), axis=-1)
-
-    def positions(self, lines: list[np.ndarray]) -> np.ndarray:
-        """Physical coordinates, [n₁, n₂, ..., dimension]."""
-        return self.formulas(lines, list(self.solution.problem.geometry.positions.values()))
-
     @torch.no_grad()
     def formulas(self, lines: list[np.ndarray], formulas: Sequence[Expr], in_box: bool = False) -> np.ndarray:
         """[n₁, n₂, ..., formulas]. The lines are the mesh's, and bend with its warp, unless `in_box`."""
-        rows = slice(self.index, self.index + 1)
-        space, coefficients = self.solution.space[rows], self.solution.components[rows]
+        space, coefficients = self._alone()
         lattice = coefficients.new_tensor(np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), 1, -1)))
         parts = (points.before_the_warp(space, p.unbind()) if in_box else p.unbind() for p in lattice.split(CHUNK, 2))
         result = torch.cat([points.formulas_at(space, coefficients, part, formulas)[0] for part in parts])
         return result.numpy(force=True).reshape(*map(len, lines), -1)
+
+    @torch.no_grad()
+    def in_each_patch(self, parts: int, formulas: Sequence[Expr], time: float | None = None) -> np.ndarray:
+        """[patches, n₁, n₂, ..., formulas], with each element cut into equal parts along each space axis."""
+        space, coefficients = self._alone()
+        spatial, lines = space.problem.box.spatial, []
+        for axis, edges in enumerate(space.breakpoints[:spatial]):
+            steps = torch.arange(parts, dtype=edges.dtype, device=edges.device) / parts
+            inner = (edges[:, :-1, None] + edges.diff()[..., None] * steps).flatten(1)
+            lines.append(on_axis(torch.cat([inner, edges[:, -1:]], 1), axis, spatial))
+        lines += [] if time is None else [coefficients.new_tensor(time)]
+        lattice = torch.stack(torch.broadcast_tensors(*lines))
+        chunks = lattice.flatten(2).split(max(CHUNK // space.batch, 1), 2)
+        result = torch.cat([points.formulas_at(space, coefficients, part.unbind(), formulas) for part in chunks], 1)
+        return result.numpy(force=True).reshape(*lattice.shape[1:], -1)
+
+    @torch.no_grad()
+    def at(self, positions: Sequence[np.ndarray], formulas: Sequence[Expr]) -> np.ndarray:
+        """[..., formulas] at physical points of a shape of patches, which broadcast; NaN outside it."""
+        space, coefficients = self._alone()
+        lattice = np.broadcast_arrays(*positions)
+        found = places.locate(space, [x.ravel() for x in lattice], {})
+        return places.formulas_at(space, coefficients, found, formulas).numpy(force=True).reshape(*lattice[0].shape, -1)
+
+    def _alone(self) -> tuple[Space, torch.Tensor]:
+        space, chosen = self.solution.space, slice(self.index, self.index + 1)
+        return space[chosen], space.of_cases(self.solution.components, chosen)

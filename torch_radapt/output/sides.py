@@ -1,4 +1,4 @@
-"""A picture of a domain with its sides named."""
+"""A picture of a domain with its sides named, and a shape's patches and regions."""
 
 import re
 from collections.abc import Mapping
@@ -8,24 +8,51 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from ..errors import require_known
+from ..errors import InputError, require_known
 from ..formulas.evaluation import Scope
 from ..problems import Problem
 from ..problems.domain.box import Side
+from .shapes import draw_shape
 
 SHAPE = ("name", "parameters", "domain", "time", "periodic", "geometry", "holes")
+
+
+class _Outline(Problem):
+    """A faulty shape is not refused, since the picture is where a user looks for the fault."""
+
+    def __init__(self, **statement: Any) -> None:
+        self._read_outline(statement)
+        self.fault = ""
+        try:
+            self._check_shape()
+        except InputError as error:
+            self.fault = str(error)
 
 
 def sides_figure(source: Any, at: Mapping[str, float]) -> Figure:
     """It reads the shape alone, since the conditions are what the user has yet to write."""
     stated = source if isinstance(source, Mapping) else Problem.load(source).statement
-    problem = Problem(**{key: stated[key] for key in SHAPE if key in stated}, let=_about_the_shape(stated))
+    problem = _Outline(**{key: stated[key] for key in SHAPE if key in stated}, let=_about_the_shape(stated))
     require_known("parameter", at, problem.symbols)
     values = {p.name: at.get(p.name, float(p.quantile(np.array([0.5]))[0])) for p in problem.parameters}
     spatial = problem.box.spatial
     figure = Figure((6.4, 5.4), layout="constrained")
     axes: Any = figure.add_subplot(projection="3d" if spatial == 3 else None)
-    colours: dict[str, str] = {}
+    if problem.geometry.shape:
+        figure.set_size_inches(9, 6.5)
+        draw_shape(axes, problem.geometry, problem.geometry.shape, values)
+        figure.supxlabel(problem.fault, color="tab:red", fontsize=9, wrap=True)
+    else:
+        _draw_sides(axes, problem, values)
+    unit = f" [{problem.geometry.unit}]" if problem.geometry.unit else ""
+    axes.set(**{f"{x}label": name + unit for x, name in zip("xyz", list(problem.geometry.positions)[:spatial])})
+    axes.set(title=f"The sides of {problem.name}", aspect="equal" if spatial > 1 else "auto")
+    axes.margins(0.1)
+    return figure
+
+
+def _draw_sides(axes: Any, problem: Problem, values: Mapping[str, float]) -> None:
+    spatial, colours = problem.box.spatial, dict[str, str]()
     for side in problem.box.sides():
         colour = colours.setdefault(side.name, f"C{len(colours)}")
         faces = [_face(problem, side, block, values) for block in np.argwhere(side.blocks)]
@@ -33,20 +60,11 @@ def sides_figure(source: Any, at: Mapping[str, float]) -> Figure:
             if spatial == 3:
                 axes.plot_surface(*face, color=colour, alpha=0.25, linewidth=0)
             else:
-                axes.plot(
-                    *face.reshape(2, -1),
-                    color=colour,
-                    lw=3,
-                    marker="o" * bool(np.ptp(face[0]) + np.ptp(face[1]) < 1e-12),
-                )
+                is_a_point = np.ptp(face[0]) + np.ptp(face[1]) < 1e-12
+                axes.plot(*face.reshape(2, -1), color=colour, lw=3, marker="o" if is_a_point else "")
         middle = faces[len(faces) // 2].reshape(max(spatial, 2), -1)
         label = {"facecolor": "white", "edgecolor": colour, "boxstyle": "round"}
         axes.text(*middle[:, middle.shape[1] // 2], side.name, color=colour, ha="center", va="center", bbox=label)
-    unit = f" [{problem.geometry.unit}]" if problem.geometry.unit else ""
-    axes.set(**{f"{x}label": name + unit for x, name in zip("xyz", list(problem.geometry.positions)[:spatial])})
-    axes.set(title=f"The sides of {problem.name}", aspect="equal" if spatial > 1 else "auto")
-    axes.margins(0.1)
-    return figure
 
 
 def _about_the_shape(stated: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from ..formulas.roots import continued
 from ..formulas.symbolic import Select, State, unmapped
 from .domain.box import Side
 from .laws import Law
+from .patches.patchwork import Patchwork
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,10 @@ class Boundary:
                 raise InputError(f"time takes no boundary condition: state initial, and leave out {name}")
             if axis in [box.names[index] for index in box.periodic]:
                 raise InputError(f"{axis} is periodic, so it has no sides: leave out {name}")
-        require_known("side", self.stated, dict.fromkeys(["default", *(side.name for side in sides)]))
+        box.require_sides("side", list(self.stated), "default")
         for side in sides:
-            self._read_side(side)
+            for part in self._parted_at_axes(self._by_its_stated_name(side)):
+                self._read_side(part)
         self.initial: list[Condition] = []
         if box.transient:
             initials = self._read_initials(statement)
@@ -58,6 +60,22 @@ class Boundary:
         if "initial" in statement:
             return self.law.read_components(statement["initial"], "initial")
         return self.exact or [S.Zero] * len(self.law.unknown)
+
+    def _by_its_stated_name(self, side: Side) -> Side:
+        stated = [name for name in side.names if name in self.stated]
+        if len(stated) > 1:
+            raise InputError(f"the sides {stated[0]} and {stated[1]} share an edge: state a condition on one of them")
+        if not stated or stated[0] == side.name:
+            return side
+        return replace(side, name=stated[0], other_names=tuple(name for name in side.names if name != stated[0]))
+
+    def _parted_at_axes(self, side: Side) -> list[Side]:
+        """On a shape of patches, some of a side's faces may lie on an axis, and others not."""
+        box, stiffness = self.law.geometry.box, self.law.stiffness
+        if not isinstance(box, Patchwork) or not stiffness.has(*box.axes):
+            return [side]
+        fading = box.vanishing(stiffness.xreplace(dict.fromkeys(stiffness.atoms(State), S.Half)), side)
+        return [part for pieces in (fading, box.pieces(side) & ~fading) for part in box.parts(side, pieces)]
 
     def _read_side(self, side: Side) -> None:
         collapsed = self.law.geometry.collapsed(side) if side.name != "holes" else ()
@@ -75,18 +93,17 @@ class Boundary:
 
     def _parts(self, side: Side) -> Iterator[tuple[Side, str, Any]]:
         """Each block of the side takes the first entry that matches, and at last the default."""
-        box, names, left = self.law.geometry.box, self.law.names, side.blocks
+        box, names = self.law.geometry.box, self.law.names
+        left = box.pieces(side)
         usual = self.law.loads[0] if self.law.free_by_default and not self.exact else "dirichlet"
-        for name in (side.name, "default"):
+        for name in dict.fromkeys([side.name, "default"]):
             key, entries = f"boundary.{name}", self.stated.get(name, [])
             for entry in entries if isinstance(entries, list | tuple) else [entries]:
                 entry = {entry: None} if isinstance(entry, str) else mapping(entry, key)
                 matched = left & box.where(names.read(entry.pop("where", 1), key), f"where in {key}", side)
-                if matched.any():
-                    yield replace(side, blocks=matched), key, entry
+                yield from ((part, key, entry) for part in box.parts(side, matched))
                 left = left & ~matched
-        if left.any():
-            yield replace(side, blocks=left), "boundary.default", {usual: None}
+        yield from ((part, "boundary.default", {usual: None}) for part in box.parts(side, left))
 
     def _condition(self, entry: dict[str, Any], key: str) -> tuple[str, Any]:
         require_known(f"condition in {key}", entry, ("dirichlet", *self.law.loads))
@@ -112,14 +129,14 @@ class Boundary:
             if law.stiffness == 0 and (value is not None or key == "boundary.default"):
                 value, flux = None, self._where_it_enters(side, value, flux, key)
             if value is None:
-                self.neumann.append(Condition(side, continued(flux), component))
+                self.neumann.append(Condition(side, side.only(continued(flux)), component))
             else:
-                self.dirichlet.append(Condition(side, value, component))
+                self.dirichlet.append(Condition(side, side.only(value), component))
 
     def _where_it_enters(self, side: Side, value: Expr | None, flux: Expr, key: str) -> Expr:
         geometry = self.law.geometry
         enters, entering, leaving = self.law.upwind(value, flux, side)
-        never = not enters.has(State) and not geometry.scatter(enters, {side.axis: geometry.box.inside(side)}).any()
+        never = not enters.has(State) and not geometry.scatter.inside(enters, side).any()
         if never and key != "boundary.default":
             self.cautions.append(f"nothing flows in through {side.name}, so its value has no effect: leave it out")
         return Select(enters, entering, leaving)
@@ -141,8 +158,13 @@ class Boundary:
         for condition in self.dirichlet:
             side, name = condition.side, condition.side.name
             held = name in poles and any(other.side.axis != side.axis for other in self.dirichlet)
-            right = self.exact and unmapped(condition.value - self.exact[condition.component]) == 0
-            if name in self.stated and not (held or right) and (name in poles or self._is_axis(side)):
+            right = self.exact and unmapped(condition.value - side.only(self.exact[condition.component])) == 0
+            if (
+                name in self.stated
+                and name != "default"
+                and not (held or right)
+                and (name in poles or self._is_axis(side))
+            ):
                 self.cautions.append(
                     f"nothing flows through {name}, which is an axis or a point, so a value there acts as a source "
                     f"that fades with the mesh: leave out the condition on {name}"

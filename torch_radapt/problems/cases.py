@@ -68,7 +68,9 @@ class Cases:
         in_range = problem.in_range(table)
         indefinite = problem.verdict_in_range if in_range else None
         if indefinite is None:
-            negative = [check_cases(problem.form, problem.named(chunk), table.device) for chunk in _chunks(table)]
+            negative = [
+                check_cases(problem.form, problem.named(chunk), table.device) for chunk in _chunks(problem, table)
+            ]
             indefinite = any(negative)
         for caution in problem.cautions:
             warn(caution)
@@ -120,8 +122,9 @@ class Cases:
         return survey if self.training else survey.refined(self.values)
 
 
-def _chunks(table: Tensor) -> Sequence[Tensor]:
-    return table.detach().split(CHUNK) if table.shape[0] > CHUNK else [table.detach()]
+def _chunks(problem: Problem, table: Tensor) -> Sequence[Tensor]:
+    count = max(CHUNK // problem.box.patches, 1)
+    return table.detach().split(count) if table.shape[0] > count else [table.detach()]
 
 
 def table_of(problem: Problem, at: At, device: torch.device | None = None) -> Tensor:
@@ -159,7 +162,7 @@ def _is_one_number(value: Any, device: torch.device) -> bool:
 def _surveyed(problem: Problem, table: Tensor, in_range: bool) -> Survey:
     survey = problem.survey
     if not (survey.settled and in_range):
-        for chunk in _chunks(table):
+        for chunk in _chunks(problem, table):
             survey = survey.refined(problem.named(chunk))
     for caution in survey.cautions:
         warn(caution)

@@ -12,12 +12,16 @@ import torch
 from sympy import Expr, S
 from torch import Tensor
 
-from ..formulas.symbolic import Positive, number
+from ..formulas.by_patch import by_patch
+from ..formulas.evaluation import Scope
+from ..formulas.symbolic import PATCH, Positive, Select, number
 from .boundary import Condition
 from .domain.geometry import Geometry
 from .domain.scatter import COUNT
+from .patches.topology import Topology
 
 SMALLEST_JUMP = 1e-4  # of the data's range
+MOST_TIMES = 50  # at which the data at a patch's corner are compared
 Place = frozenset[tuple[int, Expr]]  # two axes with a position on each: a point in 2D, an edge in 3D
 
 
@@ -26,6 +30,8 @@ def focus_weight(conditions: Sequence[Condition], geometry: Geometry) -> Expr:
     box, weight = geometry.box, S.One
     if box.spatial == 1 or len({c.value for c in conditions}) <= 1 and all(c.value.is_Rational for c in conditions):
         return weight
+    if box.topology:
+        return _on_patches(conditions, geometry, box.topology)
     reach = box.lengths if geometry.curved else [min(box.lengths[: box.spatial])] * box.spatial
     for place in _jumps(conditions, geometry):
         square = sympy.Add(*(((box.axes[axis] - at) / number(reach[axis] / 2)) ** 2 for axis, at in place))
@@ -33,23 +39,51 @@ def focus_weight(conditions: Sequence[Condition], geometry: Geometry) -> Expr:
     return weight
 
 
+def _spread(conditions: Sequence[Condition], geometry: Geometry) -> float:
+    values = torch.cat([geometry.scatter.inside(c.value, c.side).flatten() for c in conditions])
+    return float(values[values.isfinite()].max() - values[values.isfinite()].min()) if values.isfinite().any() else 0
+
+
+def _differ(seen: Sequence[Sequence[Tensor]], spread: float) -> bool:
+    """Of limits from near and from less near. A steep but continuous function differs less from nearer by."""
+    for other in seen[1:]:
+        near, far = ((a - b).abs() for a, b in zip(seen[0], other))
+        if ((near > SMALLEST_JUMP * spread) & (near > 0.9 * far) & (spread > 0)).any():
+            return True
+    return False
+
+
+def _on_patches(conditions: Sequence[Condition], geometry: Geometry, topology: Topology) -> Expr:
+    """Jumps at the patches' corners, or a solid's edges. Each has a factor in all patches that meet there."""
+    box, labels, limits = geometry.box, topology.labels(3), collections.defaultdict(list)
+    corners = [index for index in np.ndindex(labels.shape[1:]) if index.count(1) == box.spatial - 2]
+    variables = {name: x[:MOST_TIMES] for name, x in geometry.scatter.scope.variables.items()}
+    for condition in conditions:
+        side, patches = condition.side, np.flatnonzero(condition.side.patches)  # type: ignore[arg-type]
+        variables[PATCH.name] = torch.from_numpy(patches.astype(float))[:, None, None]
+        for corner in (corner for corner in corners if corner[side.axis] == 1 + side.direction):
+            limit = []
+            for steps in (1, 1e3):
+                places = [index / 2 + (1 - index) * steps * box.insets[0] for index in corner]
+                places[side.axis] = box.lines[side.axis][side.index]
+                moved = dict(zip(box.names, map(geometry.scatter.scope.tensor, places)))
+                limit.append(Scope(variables | moved, torch.device("cpu"))(condition.value) + 0 * variables[PATCH.name])
+            for label, *seen in zip(labels[(patches, *corner)], *limit):
+                limits[label, condition.component].append(seen)
+    spread, weight = _spread(conditions, geometry), S.One
+    jumps = np.isin(labels, [label for (label, _), seen in limits.items() if _differ(seen, spread)])
+    for corner in corners:
+        square = sympy.Add(*((2 * axis - index) ** 2 for axis, index in zip(box.axes, corner) if index != 1))
+        weight *= Select(by_patch(jumps[(slice(None), *corner)]), square / (1 + square), S.One)
+    return weight
+
+
 def _jumps(conditions: Sequence[Condition], geometry: Geometry) -> set[Place]:
-    scatter, box = geometry.scatter, geometry.box
-    on_sides = [scatter(c.value, {c.side.axis: box.inside(c.side)}).flatten() for c in conditions]
-    values = torch.cat(on_sides)
-    spread = float(values[values.isfinite()].max() - values[values.isfinite()].min()) if values.isfinite().any() else 0
-    limits = collections.defaultdict(list)
+    spread, limits = _spread(conditions, geometry), collections.defaultdict(list)
     for condition in conditions:
         for place, block, limit in _limits(condition, geometry):
             limits[place, block, condition.component].append(limit)
-    found = set()
-    for (place, _, _), seen in limits.items():
-        for other in seen[1:]:
-            # A steep but continuous function differs less from nearer by.
-            near, far = ((a - b).abs() for a, b in zip(seen[0], other))
-            if ((near > SMALLEST_JUMP * spread) & (near > 0.9 * far) & (spread > 0)).any():
-                found.add(place)
-    return found
+    return {place for (place, _, _), seen in limits.items() if _differ(seen, spread)}
 
 
 def _limits(condition: Condition, geometry: Geometry) -> Iterator[tuple[Place, tuple[int, ...], list[Tensor]]]:

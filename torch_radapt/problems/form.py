@@ -108,7 +108,7 @@ class Form:
         """What a moving side takes into the domain."""
         speeds = [(side, self.geometry.speed(side)) for side in self.box.sides()]
         stored = list(enumerate(map(continued, self.law.stored)))
-        return [Condition(side, speed * value, c) for side, speed in speeds if speed != 0 for c, value in stored]
+        return [Condition(side, side.only(w * value), c) for side, w in speeds if w != 0 for c, value in stored]
 
     def _is_linear(self, terms: Iterable[Expr]) -> bool:
         """A condition on the unknown has the derivative 0, so the tangent alone does not show it.
@@ -255,13 +255,14 @@ class Form:
     def constant_coefficients(self) -> bool:
         """Whether the operator maps a polynomial on an element to one of the same degree."""
         weights = (*self.tangent.values(), *self.norm.values())
-        return self.linear and not self.geometry.curved and all(map(self.box.constant_in_blocks, weights))
+        straight = self.geometry.is_affine or not self.geometry.curved
+        return self.linear and straight and all(map(self.box.constant_in_blocks, weights))
 
     @cached
     def separable(self) -> Separable | None:
         """The operator as a sum of products of functions of one axis each, if it is one."""
         one_scalar = [field.shape for field in self.fields] == [()]
-        joined = self.box.periodic or self.boundary.poles
+        joined = self.box.periodic or self.boundary.poles or self.box.topology
         if not (one_scalar and self.linear) or joined or any(self.side_tangents):
             return None
         return Separable.of(self)

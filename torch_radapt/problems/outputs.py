@@ -44,7 +44,7 @@ class Output:
 
         sides = stated.get("flux" if kind == "flux" else "over", [])
         sides = list(sides) if isinstance(sides, list | tuple) else [sides]
-        require_known(f"side in {key}", sides, dict.fromkeys(side.name for side in box.sides()))
+        box.require_sides(f"side in {key}", sides)
         at = {str(x): names.read(value, f"{key}.at") for x, value in mapping(stated.get("at"), f"{key}.at").items()}
         if any(value.has(Coordinate) for value in at.values()):
             raise InputError(f"{key}.at may depend on the parameters, but not on the coordinates")

@@ -17,9 +17,10 @@ from ..constants import cached, constant
 from ..errors import InputError, require_count, require_known
 from ..files.text import mapping, read_yaml, sequence
 from ..files.values import user_path
+from ..formulas.by_patch import by_patch
 from ..formulas.evaluation import Scope
 from ..formulas.names import Names
-from ..formulas.symbolic import Integral
+from ..formulas.symbolic import PATCH, Integral
 from . import laws
 from .checks.cautions import cautions
 from .checks.jumps import check_jumps
@@ -33,6 +34,10 @@ from .domain.scatter import Scatter
 from .form import Form
 from .outputs import read_outputs
 from .parameters import MOST_CASES, bounds, draw, read_parameters, split
+from .patches.checks import check_shape
+from .patches.nets import Nets
+from .patches.patchwork import Patchwork
+from .patches.shape import Shape
 from .statement import CALLABLE, copied, plain
 from .survey.features import Places, data_features, joined, operator_layers
 from .survey.survey import COUPLED_PROBES, Survey
@@ -52,17 +57,11 @@ class Problem:
     A formula is text, a number, or a torch callable that takes coordinates and parameters by name.
     """
 
+    box: Box
+
     def __init__(self, **statement: Any) -> None:
-        require_known("problem key", statement, KEYS)
-        try:
-            statement = {key: copied(value) for key, value in statement.items() if value is not None}
-        except RecursionError:
-            raise InputError("a list or a mapping in the problem contains itself: write its entries out") from None
-        self._statement = statement
-        self.name = str(statement.get("name", "problem"))
-        self.names = Names(mapping(statement.get("let"), "let"))
-        self._read_parameters()
-        self._read_domain()
+        self._read_outline(statement)
+        statement, self._cautions = self._statement, self._check_shape()
         require_known("norm", [statement.get("norm", "plain")], ("plain", "weighted"))
         self.form = form = Form(statement, self.names, self.geometry)
         self.outputs = read_outputs(statement.get("outputs"), form, self.names)
@@ -75,7 +74,19 @@ class Problem:
                 "without advection, reaction or robin"
             )
         check_supports(form)
-        self._jump_cautions = check_jumps(form, self.named(self.probes))
+        self._cautions += check_jumps(form, self.named(self.probes))
+
+    def _read_outline(self, statement: dict[str, Any]) -> None:
+        """All but the equation."""
+        require_known("problem key", statement, KEYS)
+        try:
+            self._statement = {key: copied(value) for key, value in statement.items() if value is not None}
+        except RecursionError:
+            raise InputError("a list or a mapping in the problem contains itself: write its entries out") from None
+        self.name = str(self._statement.get("name", "problem"))
+        self.names = Names(mapping(self._statement.get("let"), "let"))
+        self._read_parameters()
+        self._read_domain()
 
     def _read_parameters(self) -> None:
         self.parameters = read_parameters(self._statement.get("parameters"))
@@ -94,17 +105,40 @@ class Problem:
             domain = geometry.domain(domain, names)
             if not (isinstance(statement["geometry"], Mapping) and "file" not in statement["geometry"]):
                 statement["geometry"] = geometry.stored()  # a run then needs neither the file nor splinepy
-        self.box = Box(domain, statement.get("time"), statement.get("periodic", ()), names)
+        if isinstance(geometry, Shape):
+            self._read_shape(geometry)
+        else:
+            self.box = Box(domain, statement.get("time"), statement.get("periodic", ()), names)
+            self._draw_probes(len(self.box.axes))
+            names.define(dict(zip(self.box.names, self.box.axes)), "an axis")
         self.dimension = len(self.box.axes)
-        self.probes = draw(self.parameters, 128 if self.dimension < 3 else 16, self._allowed)
-        if not len(self.probes):
-            raise InputError("exclude removes every case: loosen it")
-        names.define(dict(zip(self.box.names, self.box.axes)), "an axis")
+        self.variables = (*self.symbols, PATCH.name) if self.box.topology else tuple(self.symbols)  # of a batch's row
         names.scatter = Scatter(self.box, self.named(self.probes))
         self.geometry = Geometry(geometry, self.box, names, names.scatter)
         holes = statement.get("holes", [])
         for hole in [holes] if isinstance(holes, str) else sequence(holes, "holes"):
             self.box.remove(names.read(hole, "holes"), hole)
+
+    def _draw_probes(self, dimension: int) -> None:
+        self.probes = draw(self.parameters, 128 if dimension < 3 else 16, self._allowed)
+        if not len(self.probes):
+            raise InputError("exclude removes every case: loosen it")
+
+    def _read_shape(self, shape: Shape) -> None:
+        statement, names = self._statement, self.names
+        for key in (key for key in ("domain", "holes", "periodic") if statement.get(key)):
+            raise InputError(f"{key} together with a geometry of patches is not supported: leave out {key}")
+        if isinstance(shape, Nets):
+            statement["geometry"] = shape.stored()
+        self._draw_probes(shape.topology.dimension + ("time" in statement))
+        self.box = box = Patchwork(shape, statement.get("time"), names, self.named(self.probes))
+        names.define(dict(zip(box.names[box.spatial :], box.axes[box.spatial :])), "an axis")
+        names.define({name: by_patch(patches) for name, patches in shape.regions.items()}, "a region")
+
+    def _check_shape(self) -> list[str]:
+        """Returns its cautions."""
+        sides = mapping(self._statement.get("boundary"), "boundary")
+        return check_shape(self.geometry, self.named(self.probes), sides) if self.geometry.shape else []
 
     @classmethod
     def load(cls, source: "str | os.PathLike[str] | Mapping[str, Any] | Problem") -> "Problem":
@@ -123,7 +157,8 @@ class Problem:
 
     def __repr__(self) -> str:
         unit = f"; lengths in {self.geometry.unit}" if self.geometry.unit else ""
-        return f"Problem({self.name}: axes {', '.join(self.box.names)}; parameters {', '.join(self.symbols)}{unit})"
+        axes = f"{self.box.patches} patch(es)" if self.geometry.shape else f"axes {', '.join(self.box.names)}"
+        return f"Problem({self.name}: {axes}; parameters {', '.join(self.symbols)}{unit})"
 
     @property
     def statement(self) -> dict[str, Any]:
@@ -206,18 +241,20 @@ class Problem:
 
     @cached
     def layers(self) -> list[Places]:
-        """For each axis, where the operator may make the solution sharp."""
+        """For each chord, where the operator may make the solution sharp."""
         return operator_layers(self.form, self.named(self.probes[:32]))
 
     @cached
     def features(self) -> list[Places]:
         """The same, with what the data add; all by the statement without its exact solution."""
         surveys = self.survey, self.dirichlet_survey
+        if self.box.topology:  # a survey does not say in which patch its panels are needed
+            return self.layers
         return [joined(places, *(data_features(s, axis) for s in surveys)) for axis, places in enumerate(self.layers)]
 
     @cached
     def cautions(self) -> list[str]:
-        return self._jump_cautions + cautions(self.form)
+        return self._cautions + cautions(self.form)
 
     def _allowed(self, table: Tensor) -> Tensor:
         values = self.named(table)

@@ -46,7 +46,8 @@ def _has_a_front(model: Model, level: int) -> bool:
         solution = model.solve_cases(Cases.from_table(problem, problem.splits()[1][:5].to(model.device)), level)
     except SolveError:
         return False
-    squares = solution.squared_indicators
+    by_patch = solution.squared_indicators.view(len(solution), -1, *solution.space.elements)
+    squares = by_patch[range(len(solution)), by_patch.flatten(2).sum(2).argmax(1)]  # of the patch with the most
     ranked = squares.flatten(1).sort(descending=True).values
     count = (ranked.cumsum(1) < FRONT_ERROR * ranked.sum(1, keepdim=True)).sum(1, keepdim=True)
     hot = (squares.flatten(1) >= ranked.gather(1, count)).view_as(squares)

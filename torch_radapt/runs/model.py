@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from ..calibration import Calibration
 from ..errors import InputError, warn
 from ..galerkin import Solution, Space, backend
-from ..galerkin.space.breakpoints import element_counts, uniform_breakpoints
+from ..galerkin.space.breakpoints import element_counts, uniform_chords
 from ..meshes import ElementDensity, SpatialDensity
 from ..meshes.density import DensityNetwork, Mesh
-from ..meshes.slides import Slides
+from ..meshes.glued_slides import slides_of
 from ..meshes.tolerance import Goal, smallest_mesh
 from ..meshes.warped_density import WarpedDensity
 from ..problems import Cases, Problem
@@ -39,7 +39,7 @@ class Model(nn.Module):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
             self.network = self._density()
-            if self.settings.mesh.warp and Slides(problem).size:
+            if self.settings.mesh.warp and slides_of(problem).size:
                 self.network = WarpedDensity(self.network, self.levels[-1], self.degree)
         # A ladder's fine levels overwrite what its coarse ones learned, so each level keeps its best weights.
         self.kept: ladder.Kept = {}
@@ -57,8 +57,10 @@ class Model(nn.Module):
         return cast(nn.Linear, self.network.layers[-1]).weight.device
 
     def breakpoints(self, at: At, elements: Elements) -> tuple[Tensor, ...]:
-        """The predicted mesh, [batch, elements + 1] for each axis."""
-        return tuple(self._mesh(self.cases_of(table_of(self.problem, at, self.device)), elements, False).breakpoints)
+        """The predicted mesh, [batch, elements + 1] for each axis; or [batch, patches, elements + 1]."""
+        cases, box = self.cases_of(table_of(self.problem, at, self.device)), self.problem.box
+        axes = box.spread(self._mesh(cases, elements, False).breakpoints)
+        return tuple(points.unflatten(0, (len(cases), -1)) if box.patches > 1 else points for points in axes)
 
     def solve(
         self,
@@ -112,11 +114,11 @@ class Model(nn.Module):
         device = cases.table.device
         counts = element_counts(self.problem, elements, self.degree, len(cases), device)
         if uniform:
-            return Mesh(list(uniform_breakpoints(self.problem, counts, device)))
+            return Mesh(uniform_chords(self.problem, counts, device))
         meshes = {count: self._predicted(cases, count) for count in set(counts)}
         if len(meshes) == 1:
             return meshes[counts[0]]
-        breakpoints = [meshes[count].breakpoints[axis] for axis, count in enumerate(counts)]
+        breakpoints = [meshes[n].breakpoints[chord] for chord, n in enumerate(self.problem.box.by_chord(counts))]
         return Mesh(breakpoints, bend=meshes[max(counts[: self.problem.box.spatial])].bend)
 
     def _predicted(self, cases: Cases, elements: int) -> Mesh:

@@ -99,6 +99,7 @@ class TrainingSettings:
     warm_cases: str | None = None
 
 
+FEW_PATCHES, MANY_PATCHES = 8, 40
 SECTIONS = {"mesh": MeshSettings, "network": NetworkSettings, "training": TrainingSettings}
 # Where None is a choice, such as "all cases". Elsewhere it states nothing.
 NULLABLE = (
@@ -149,6 +150,10 @@ class Settings:
                 costly = {"batch_size": 2, "steps_per_epoch": 30, "validation_cases": 4, "learning_rate": 0.01}
         elif problem.dimension > 1 and (problem.survey.coupled or form.law.shape or not form.linear):
             costly = {"batch_size": 8 if problem.dimension == 2 else 4, "validation_cases": 16}
+        if problem.box.patches > 1:
+            for name, least in (("batch_size", 2), ("validation_cases", 8)):
+                usual = costly.get(name, getattr(TrainingSettings, name))
+                costly[name] = min(usual, max(int(2 * usual / problem.box.patches), least))
         return cls.read({"training": costly}, stated).resolved(problem)
 
     def _checked(self) -> "Settings":
@@ -191,6 +196,8 @@ class Settings:
         usual = ([2, 4, 8, 16, 32, 64, 128], [4, 8, 16, 32], [4, 6, 8], [3, 4])[problem.dimension - 1]
         if bends := self.mesh.warp and problem.dimension == 2:
             usual = [8, 12, 16] if problem.form.law.shape else [8, 12, 16, 32]
+        if problem.box.patches > 1:
+            usual = _on_patches(problem, self.mesh.warp)
         levels = training.levels or [n for n in usual if n >= 2 * blocks] or [2 * blocks, 3 * blocks]
         levels = sorted({require_count("training.levels", level, blocks) for level in levels})
         levels = levels[-1:] if training.schedule == "direct" else levels
@@ -198,6 +205,15 @@ class Settings:
         tested = sorted({require_count("training.test_levels", level, blocks) for level in tested})
         training = dataclasses.replace(training, levels=levels, test_levels=tested)
         return dataclasses.replace(self, training=training)
+
+
+def _on_patches(problem: Problem, warp: bool) -> list[int]:
+    """The more patches, the fewer elements each needs."""
+    if problem.dimension > 2:
+        return [3, 4, 6] if problem.box.patches <= FEW_PATCHES else [2, 3, 4]
+    if problem.box.patches <= FEW_PATCHES:
+        return [6, 8, 12, 16] if warp else [4, 8, 16]
+    return [4, 6, 8] if problem.box.patches <= MANY_PATCHES else [2, 3, 4]
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:

@@ -100,9 +100,11 @@ class Sweep:
             values[failed] = math.nan if values.is_floating_point() else False
         with silenced(""):  # the workers have warned
             cases = model.cases_of(self._table[~failed], self._query.uniform)
-        cases, mesh = dataclasses.replace(cases, table=self._table), list(arrays["breakpoints"].values())
+        cases = dataclasses.replace(cases, table=self._table)
+        mesh = [points.flatten(0, 1) for points in arrays["breakpoints"].values()]
+        moved = {axis: values.flatten(0, 1) for axis, values in arrays["displacements"].items()}
         space = Space(cases, mesh, model.degree, model.settings.mesh.continuity, trusted=True)
-        space = space.warped(Warp(space, arrays["displacements"]) if arrays["displacements"] else None)
+        space = space.warped(Warp(space, moved) if moved else None)
         judge = None if correct else self._query.judge(model)
         solution = Solution.known(space, arrays["coefficients"][0], arrays["measures"], judge)
         solution.failed = failed if failures else None
@@ -155,10 +157,11 @@ def _arrays(model: "Model", table: Tensor, part: Part) -> Arrays:
     if query.goal or query.verify or solution.judge:
         solution.estimated_error, solution.output_errors, solution.verified  # noqa: B018
     warp = solution.space.warp
-    found: dict[str, dict] = {
-        "breakpoints": dict(enumerate(solution.breakpoints)),
+    in_rows: dict[str, dict] = {
+        "breakpoints": dict(enumerate(solution.space.breakpoints)),
         "displacements": warp.displacements if warp else {},
         "coefficients": {0: solution.components},
-        "measures": solution.measures,
     }
+    found = {kind: {key: x.unflatten(0, (len(table), -1)) for key, x in own.items()} for kind, own in in_rows.items()}
+    found["measures"] = solution.measures
     return {(kind, key): values.numpy(force=True) for kind, named in found.items() for key, values in named.items()}

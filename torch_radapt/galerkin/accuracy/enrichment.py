@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from ...errors import SolveError
+from ...problems.survey.features import Places
 from ...threads import each
 from ..outputs.values import around, element_of, output_values, span
 from ..parts import MOST_THREADS
 from ..sampling.pointwise import Splines
 from ..space.breakpoints import as_tensor
+from ..space.lines import Line
 from ..space.memory import memory_needed
 from ..space.space import Space
 from ..systems.assembly import Assembly
@@ -27,8 +29,7 @@ from .growth import outgrown
 from .norms import distance, relative, value_distance, yardstick
 from .oscillation import Oscillation
 
-LAYER_RATIO, GENTLEST_RATIO = 0.15, 0.45
-THINNEST = 2e-14  # of a layer, relative to its place
+GOLDEN = 0.6180339887  # its multiples are spread evenly, and are no round numbers
 SAME_TIME = 1e3  # in the insets of the box
 BUDGET = 1.5e9  # bytes for one case, above which the estimate takes a leaner space
 
@@ -36,9 +37,9 @@ BUDGET = 1.5e9  # bytes for one case, above which the estimate takes a leaner sp
 class Enrichment(NamedTuple):
     """Elements are halved if asked, and cut into geometric `layers` where singularities can lie.
 
-    Those places are singular ends of the data and, in 2D and 3D, interfaces; or `everywhere`, all block ends.
-    A `nested` space keeps the continuity, and so contains the coarse one. A warp needs that: it would learn to
-    make two different spaces agree. Otherwise the continuity rises with the degree, which costs far less.
+    Those places are singular ends of the data and, in 2D and 3D, interfaces and patches' edges; or `everywhere`, all
+    block ends. A `nested` space keeps the continuity, and so contains the coarse one. A warp needs that: it would learn
+    to make two different spaces agree. Otherwise the continuity rises with the degree, which costs far less.
     """
 
     halve: bool
@@ -48,13 +49,14 @@ class Enrichment(NamedTuple):
 
     def space(self, coarse: Space) -> Space:
         """The problem's `features` are added where the mesh is too coarse to see them."""
-        problem, meshes = coarse.problem, []
+        problem, box, meshes = coarse.problem, coarse.problem.box, []
         features = problem.layers if coarse.warp else problem.features  # the data's places are not the mesh's
-        for axis in range(coarse.dimension):
-            points = layered(coarse, axis, self.halve, self.layers, _ends(coarse, axis, self.everywhere))
-            meshes.append(_with_features(points, *features[axis]))
-        if problem.box.transient and self.everywhere:
+        for line in Line.all_of(coarse):
+            points = line.layered(self.halve, self.layers, _ends(coarse, line.axis, self.everywhere))
+            meshes.append(_with_features(points, features[line.chords]))
+        if box.transient and self.everywhere:
             meshes[-1] = _with_switches(coarse, meshes[-1])
+        meshes = Line.joined(coarse, meshes)
         kept = self.nested or coarse.continuity == 0
         return coarse.refined(meshes, coarse.degree + 1, coarse.continuity if kept else coarse.continuity + 1)
 
@@ -136,10 +138,10 @@ def estimate(space: Space, coefficients: Tensor, assembly: Assembly) -> Estimate
 def _estimate(space: Space, coefficients: Tensor, assembly: Assembly, enrichment: Enrichment, strict: bool) -> Estimate:
     @torch.no_grad()
     def measured(rows: slice) -> Estimate:
-        coarse, own = space[rows], coefficients[rows]
+        coarse, own = space[rows], space.of_cases(coefficients, rows)
         system, rich, _ = Richer.of(coarse, own, assembly, enrichment, strict)
         parts, size = distance(system.grid, rich, coarse, own)
-        squares = parts.flatten(2).sum((0, 2))
+        squares = parts.reshape(len(parts), len(size), -1).sum((0, 2))
         in_value, value_size = value_distance(system.grid, rich, coarse, own)
         hidden = Oscillation(system, rich)  # the richer space may miss the data's features too, or their waves
         squares = squares.maximum(hidden.squared().minimum(size))
@@ -158,7 +160,7 @@ def _estimate(space: Space, coefficients: Tensor, assembly: Assembly, enrichment
 
     memory = enrichment.memory(space)
     at_a_time = max(1, int(BUDGET / MOST_THREADS / memory))
-    chunks = [slice(first, first + at_a_time) for first in range(0, space.batch, at_a_time)]
+    chunks = [slice(first, first + at_a_time) for first in range(0, len(space.cases), at_a_time)]
     side_by_side = min(MOST_THREADS, int(BUDGET / (at_a_time * memory))) if space.compiled else 1
     errors, outputs, doubts = zip(*each(measured, chunks, side_by_side))
     return Estimate(torch.cat(errors), _joined(outputs), _joined(doubts))
@@ -176,35 +178,19 @@ def _ends(space: Space, axis: int, everywhere: bool) -> list[tuple[int, int]]:
         ends = ends[1:-1]
     if axis == space.form.box.spatial:  # nothing reaches back from the end of a block of time
         ends = ends[::2]
-    if everywhere:
+    if everywhere or space.form.box.topology and axis < space.form.box.spatial:
         return ends
     singular = space.cases.survey.singular[axis]
     interfaces = range(1, len(lines) - 1) if space.dimension > 1 else ()
     return [(line, direction) for line, direction in ends if line in interfaces or (lines[line], direction) in singular]
 
 
-def layered(space: Space, axis: int, halve: bool, layers: int, ends: Sequence[tuple[int, int]]) -> Tensor:
-    """An axis's breakpoints with geometric layers at `ends`: (index of the line, direction into the block)."""
-    knots, lines = space.knots[axis], space.problem.box.lines[axis]
-    points = [knots.breakpoints]
-    if halve:
-        points.append(knots.breakpoints[:, :-1] + knots.widths / 2)
-    for index, direction in ends if layers else ():
-        mark = space.marks[axis][:, index, None]
-        width = knots.widths.gather(1, mark if direction > 0 else mark - 1)
-        # Layers are less steep where they would be too thin for the spacing of floats, or are left out.
-        ratio = (THINNEST * abs(lines[index]) / width.detach()).pow(1 / layers).clamp_min(LAYER_RATIO)
-        if not lines[index] or ratio.max() < GENTLEST_RATIO:
-            shares = ratio ** torch.arange(1, layers + 1, device=space.device)
-            points.append(lines[index] + direction * width * shares)
-    return torch.cat(points, 1).sort().values if len(points) > 1 else points[0]
-
-
 def _with_switches(space: Space, times: Tensor) -> Tensor:
     """Add the times at which the data switch. One that is a breakpoint already halves an element instead."""
     cases, axis = space.cases, space.dimension - 1
     surveys = cases.survey, space.problem.dirichlet_survey
-    for switch in torch.cat([survey.switches(axis, cases.values, times) for survey in surveys], 1).detach().split(1, 1):
+    switches = torch.cat([survey.switches(axis, space.variables, space.table) for survey in surveys], 1).detach()
+    for switch in switches[:: space.patches].split(1, 1):
         if not switch.numel():
             break
         index = torch.searchsorted(times.detach(), switch.contiguous())
@@ -214,15 +200,22 @@ def _with_switches(space: Space, times: Tensor) -> Tensor:
     return times
 
 
-def _with_features(points: Tensor, positions: np.ndarray, sizes: np.ndarray) -> Tensor:
-    """Add the places around which some case's element is too large, each kept clear of that element's ends."""
-    if not len(positions):
+def _with_features(points: Tensor, features: Sequence[Places]) -> Tensor:
+    """Add the places around which some case's element is too large, each kept clear of that element's ends.
+
+    `points` is [cases × chords, N + 1]. A chord that needs fewer places than another gets some that it does not need.
+    """
+    if not (count := max(len(positions) for positions, _ in features)):
         return points
-    places, limits = (as_tensor(tuple(part.tolist()), points.device) for part in (positions, sizes))
-    places = places.repeat(len(points), 1)
+    spare = (1 + np.arange(count)) * GOLDEN % 1
+    padded = [(np.append(at, spare[len(at) :]), np.append(sizes, np.inf + spare[len(at) :])) for at, sizes in features]
+    places, limits = (as_tensor(tuple(np.ravel(part).tolist()), points.device).view(-1, count) for part in zip(*padded))
+    places, limits = (part.repeat(len(points) // len(features), 1) for part in (places, limits))
     index = torch.searchsorted(points.detach(), places)
     left, right = points.gather(1, index - 1), points.gather(1, index)
-    if not len(needed := ((right - left) > limits).any(0).nonzero()[:, 0]):
+    needed = ((right - left) > limits).view(-1, len(features), count).any(0)
+    if not (most := int(needed.sum(1).max())):
         return points
     gap = torch.minimum(limits / 40, (right - left) / 5)
-    return torch.cat([points, places.clamp(left + gap, right - gap).index_select(1, needed)], 1).sort().values
+    chosen = needed.long().argsort(dim=1, descending=True, stable=True)[:, :most].repeat(len(points) // len(needed), 1)
+    return torch.cat([points, places.clamp(left + gap, right - gap).gather(1, chosen)], 1).sort().values

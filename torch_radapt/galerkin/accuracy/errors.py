@@ -33,7 +33,7 @@ class Errors:
     def __init__(self, space: Space, coefficients: Tensor, assembly: Assembly, learned: Learned | None) -> None:
         self._space, self._coefficients, self._assembly = space, coefficients.detach(), assembly
         self._learned = learned
-        self.verified = torch.ones(space.batch, dtype=torch.bool, device=space.device)
+        self.verified = torch.ones(len(space.cases), dtype=torch.bool, device=space.device)
         if learned is not None:
             self.verified = ~learned.trusted
 
@@ -49,7 +49,7 @@ class Errors:
         return learned.index_copy(0, rows, richer.output_error(name, value[rows])) if richer else learned
 
     def _unknown(self) -> Tensor:
-        return self._coefficients.new_full((self._space.batch,), math.nan)
+        return self._coefficients.new_full((len(self._space.cases),), math.nan)
 
     @cached
     def _of_the_doubted(self) -> tuple[Tensor, Estimate | None]:
@@ -62,7 +62,10 @@ class Errors:
     @torch.no_grad()
     def _richer(self, chosen: Tensor) -> tuple[Tensor, Estimate | None]:
         """Those of the chosen rows that have a solution, and their estimate."""
-        rows = (chosen & ~self._coefficients.flatten(1)[:, 0].isnan()).nonzero()[:, 0]
-        if len(rows) == self._space.batch:
-            return rows, estimate(self._space, self._coefficients, self._assembly)
-        return rows, estimate(self._space[rows], self._coefficients[rows], self._assembly) if len(rows) else None
+        space = self._space
+        rows = (chosen & ~space.flat(self._coefficients)[:, 0].isnan()).nonzero()[:, 0]
+        if len(rows) == len(space.cases):
+            return rows, estimate(space, self._coefficients, self._assembly)
+        return rows, estimate(space[rows], space.of_cases(self._coefficients, rows), self._assembly) if len(
+            rows
+        ) else None

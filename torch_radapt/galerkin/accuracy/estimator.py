@@ -5,16 +5,20 @@ from sympy import S
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...constants import cached
+from ...constants import cached, owned
 from ...problems.boundary import Condition
+from ...problems.patches.topology import Topology
 from ..sampling.grid import Grid
 from ..sampling.maps import Entry, dot, entry, times
 from ..sampling.pointwise import Derivatives, Pointwise, Splines
+from ..space.breakpoints import as_tensor
 from ..space.space import on_axis
 from ..systems.system import System
 from ..systems.terms import flux_across
 from .norms import squared_value
 from .weights import ElementWeights
+
+JOIN_POINTS = 2  # more than the degree, along an element of a face between patches
 
 
 def squared_indicators(system: System, coefficients: Tensor, weighted: bool = True) -> Tensor:
@@ -35,6 +39,8 @@ class Estimator(ElementWeights):
             total = total + self._squared_steps()
         for axis in self.spatial:
             total = self._add_jumps(total, axis)
+        if self.form.box.topology and self.form.box.topology.joins:
+            total = self._add_joins(total, self.form.box.topology)
         for condition in self.form.neumann:
             total = self._add_side(total, condition)
         return total if self.form.focus == 1 else total * self.at_centres(self.form.focus)
@@ -80,6 +86,38 @@ class Estimator(ElementWeights):
             term = term * (active & active.roll(count, dim))
         return total.scatter_add(dim, element, term)
 
+    def _add_joins(self, total: Tensor, topology: Topology) -> Tensor:
+        """The same between patches. Gauss points on whole elements lie alike on both sides of a face."""
+        space, cases = self.space, len(self.space.cases)
+        inner, grids = Grid.gauss(space, space.degree + JOIN_POINTS), []
+        for axis in self.spatial:
+            grids.append(inner.face(axis, space.marks[axis][:, :: space.marks[axis].shape[1] - 1], (-1, 1)))
+        elements = [self._elements(grid, axis) for axis, grid in enumerate(grids)]
+
+        def across(by_axis: list[Tensor]) -> list[Tensor]:
+            """From values on both ends of each axis, [batch, ..., 2, ...], to those of the faces joined to them."""
+            faces = torch.stack([values.movedim(1 + axis, 1) for axis, values in enumerate(by_axis)], 1)
+            partners = _partners(topology, faces.shape[3], space.device)
+            found = faces.reshape(cases, len(partners), -1).index_select(1, partners).view(faces.shape)
+            return [values.movedim(1, 1 + axis) for axis, values in enumerate(found.unbind(1))]
+
+        outward, u = as_tensor((-1.0, 1.0), space.device), Splines(space, self.coefficients)
+        fluxes = [
+            [
+                grid.full(flux) * on_axis(outward[None], axis, len(self.axes))
+                for flux in grid.values(_fluxes, u, axis).values()
+            ]
+            for axis, grid in enumerate(grids)
+        ]
+        beyond = zip(*(across(list(component)) for component in zip(*fluxes)))
+        stiffness = [self._beside(self.stiffness, element, axis) for axis, element in enumerate(elements)]
+        joined = _joined(topology, space.device).repeat(cases, 1, 1)
+        for axis, (grid, ours, theirs, other) in enumerate(zip(grids, fluxes, beyond, across(stiffness))):
+            (norm,) = grid.on_elements(_squared_jump, axis, *map(torch.add, ours, theirs), skip=axis)
+            term = self._face_size(grid, axis) * norm / (2 * torch.maximum(stiffness[axis], other))
+            total = total.scatter_add(1 + axis, elements[axis], term * on_axis(joined[:, axis], axis, len(self.axes)))
+        return total
+
     def _beside(self, values: Tensor, element: Tensor, axis: int) -> Tensor:
         """Per-element values, for the element beside each face."""
         return values.expand(self.shape).gather(1 + axis, element)
@@ -101,6 +139,16 @@ class Estimator(ElementWeights):
             return self._beside(self.squared_diameter(self.spatial).sqrt(), self._elements(grid, axis), axis)
         others = [other for other in self.spatial if other != axis]
         return self.squared_diameter(others, self.centres.replaced(axis, grid.rules[axis])).sqrt()
+
+
+@owned
+def _partners(topology: Topology, size: int, device: torch.device) -> Tensor:
+    return torch.tensor(topology.partners(size).ravel(), device=device)
+
+
+@owned
+def _joined(topology: Topology, device: torch.device) -> Tensor:
+    return torch.tensor(topology.joined, device=device)
 
 
 def _initial_misfit(at: Pointwise, u: Derivatives) -> list[Entry]:

@@ -16,11 +16,11 @@ def outgrown(system: System, coefficients: Tensor) -> Tensor:
     """[batch]: whether, in some element, a disturbance shaped as the solution grows by more than e to the degree."""
     space, form = system.space, system.form
     if not form.stored or form.growth == 0:
-        return torch.zeros(space.batch, dtype=torch.bool, device=space.device)
+        return torch.zeros(len(space.cases), dtype=torch.bool, device=space.device)
     disturbance = Splines(space, coefficients * space.numbering.free)
     found = system.grid.on_elements(_gain_and_inertia, Splines(space, coefficients), disturbance)
-    gain, inertia = (values.flatten(1, -2).sum(1) for values in found)
-    return (gain * space.knots[-1].widths > (space.degree + 1) * inertia).any(1)
+    gain, inertia = (values.reshape(len(space.cases), -1, space.elements[-1]).sum(1) for values in found)
+    return (gain * space.knots[-1].widths[:: space.patches] > (space.degree + 1) * inertia).any(1)
 
 
 def _gain_and_inertia(at: Pointwise, u: Derivatives, disturbance: Derivatives) -> list[Entry]:

@@ -9,7 +9,7 @@ from ..sampling.grid import Grid
 from ..sampling.maps import Entry, Reader, dot, entry, times
 from ..sampling.pointwise import Derivatives, Pointwise, Splines
 from ..sampling.quadrature import resolving_grid
-from ..space.space import Space, on_axis
+from ..space.space import Space
 
 ROUNDING = 1e-10  # a solution that varies by less than this share of its values is constant
 NOISE = 1e-13  # and so is one whose gradient is this share of a ramp across the thinnest side
@@ -56,7 +56,7 @@ def distance(grid: Grid, coefficients: Tensor, coarse: Space, other: Tensor) -> 
     or with components, derivatives do not belong to the mesh's axes, which then share equally.
     """
     *parts, size = grid.on_elements(_distance, Splines(grid.space, coefficients), Splines(coarse, other))
-    count, size = len(grid.axes), size.detach().flatten(1).sum(1)
+    count, size = len(grid.axes), grid.space.flat(size.detach()).sum(1)
     return torch.stack(parts) if len(parts) > 1 else (parts[0] / count).expand(count, *parts[0].shape), size
 
 
@@ -100,7 +100,7 @@ def _ramps(at: Pointwise, height: Entry) -> list[Entry]:
 @torch.no_grad()
 def yardstick(space: Space, coefficients: Tensor, squared_size: Tensor) -> Tensor:
     """What to add to `squared_size`: 0; but a constant solution, which has none, is measured by a ramp to its value."""
-    height = on_axis(coefficients.flatten(1).abs().amax(1), 0, space.dimension)
+    height = space.on_grid(space.flat(coefficients).abs().amax(1))
     gentlest, steepest = torch.stack(list(Grid.gauss(space, 1).totals(_ramps, height))).aminmax(dim=0)
     return torch.where(squared_size < torch.maximum(ROUNDING**2 * gentlest, NOISE**2 * steepest), gentlest, 0.0)
 

@@ -35,20 +35,20 @@ class Oscillation(ElementWeights):
 
     def squared(self) -> Tensor:
         """Its squared contribution to the error, [batch]."""
-        total = self.widths[0].new_zeros(self.space.batch)
+        total = self.widths[0].new_zeros(len(self.space.cases))
         for values in (*self._inside(), *self._neumann(), *self._dirichlet()):
-            total = total + values.flatten(1).sum(1)
+            total = total + self.space.flat(values).sum(1)
         return total
 
     def squared_in_the_value(self) -> Tensor:
         """What a source's waves in time add to the value, in L2: [batch]. They may cause no gradient at all."""
-        total = self.widths[0].new_zeros(self.space.batch)
+        total = self.widths[0].new_zeros(len(self.space.cases))
         if not self.form.stored or self.space.cases.survey.smooth:
             return total
         for field, by_axis in zip(self.form.fields, self._of_the_residual()):
             damping = self.at_centres(transport(self.form, field)[1]).clamp_min(0)
             response = 1 / (math.pi * self.capacity / self.widths[-1] + damping)
-            total = total + (by_axis[-1] * response.square() * self._volume).flatten(1).sum(1)
+            total = total + self.space.flat(by_axis[-1] * response.square() * self._volume).sum(1)
         return total
 
     def _inside(self) -> Iterator[Tensor]:
@@ -89,7 +89,7 @@ class Oscillation(ElementWeights):
         repeated = (
             form.manufactured
             and not self.space.cases.survey.smooth
-            and all(c.value in (0, *(form.exact or ())) for c in given)
+            and all(c.value in (0, *map(c.side.only, form.exact or ()), *(form.exact or ())) for c in given)
         )
         conditions = [] if survey.smooth or repeated else self._varying(given)
         grid = side_grid(self.space, survey) if conditions else self.centres

@@ -28,25 +28,26 @@ COARSER = (4, (28, 6), (10, 3))  # its distance to the reference is the smallest
 
 def energy(system: System, coefficients: Tensor) -> Tensor:
     """From the fields, since UᵀKU loses most of its digits on thin elements."""
-    work = (system.load * coefficients).flatten(1).sum(1)
+    work = system.space.flat(system.load * coefficients).sum(1)
     return 2 * work - squared_norm(system.grid, coefficients)
 
 
 @torch.no_grad()
 def reference_energy(case: Cases, recipe: tuple = REFERENCE) -> float:
     degree, inner, outer = recipe
-    meshes = []
-    for lines in case.problem.box.lines:
+    meshes, box = [], case.problem.box
+    for lines in box.chords:
         points = [case.table.new_tensor(lines)]
         for index, (low, high) in enumerate(zip(lines, lines[1:])):
-            ends = [outer if line in (0, len(lines) - 1) else inner for line in (index, index + 1)]
+            walls = () if box.topology else (0, len(lines) - 1)  # any corner of a patch may be singular
+            ends = [outer if line in walls else inner for line in (index, index + 1)]
             # Where the two gradings meet, their largest elements are equal.
             reach = [count / power for count, power in ends]
             for (count, power), share, end, direction in zip(ends, reach, (low, high), (1, -1)):
                 steps = torch.arange(1, count + (direction > 0), dtype=torch.float64, device=case.table.device)
                 points.append(end + direction * (high - low) * share / sum(reach) * (steps / count) ** power)
-        meshes.append(torch.cat(points).sort().values)
-    system = Assembly()(Space(case, meshes, degree))
+        meshes.append(torch.cat(points).sort().values[None])
+    system = Assembly()(Space(case, box.spread(meshes), degree))
     return float(energy(system, solve_system(system)[0]))
 
 

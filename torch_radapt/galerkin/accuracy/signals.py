@@ -34,11 +34,9 @@ def squared_signals(system: System, coefficients: Tensor, squared_indicators: Te
     if (squared_speed := transport(form, form.fields[0])[0]) != 0:
         squared_peclet = weights.at_centres(squared_speed) * weights.squared_diameter(weights.spatial)
         discounted = parts / (1 + squared_peclet / (PECLET * weights.stiffness).square())
-    typical = parts.flatten(1).pow(MEAN).mean(1).pow(1 / MEAN)
-    readings, size = (
-        [parts.flatten(1).sum(1), typical, discounted.flatten(1).sum(1)],
-        squared_norm(system.grid, coefficients),
-    )
+    parts, discounted = system.space.flat(parts), system.space.flat(discounted)
+    readings = [parts.sum(1), parts.pow(MEAN).mean(1).pow(1 / MEAN), discounted.sum(1)]
+    size = squared_norm(system.grid, coefficients)
     return torch.stack([*readings, size, _dirichlet_misfit(system, coefficients, size)], 1)
 
 
@@ -64,7 +62,7 @@ def _changing(form: Form) -> list[Condition]:
         return bool(names & set(form.box.names) and names & set(form.scatter.parameters))
 
     in_the_source = form.exact if form.exact and form.manufactured and all(form.source) else []
-    return [c for c in form.dirichlet if c.value not in in_the_source and changes(form.on_side(c))]
+    return [c for c in form.dirichlet if c.value not in map(c.side.only, in_the_source) and changes(form.on_side(c))]
 
 
 def _misfit(at: Pointwise, u: Derivatives, condition: Condition) -> list[Entry]:

@@ -31,8 +31,8 @@ class ElementWeights:
         if weighted and self.form.law.stiffness == 0:
             self.stiffness = self._of_upwinding()
         if weighted and not self.form.linear:
-            floor = LEAST_STIFFNESS * self.stiffness.detach().expand(space.batch, *space.elements).flatten(1).amax(1)
-            self.stiffness = self.stiffness.maximum(on_axis(floor, 0, space.dimension))
+            largest = space.flat(self.stiffness.detach().expand(space.batch, *space.elements)).amax(1)
+            self.stiffness = self.stiffness.maximum(space.on_grid(LEAST_STIFFNESS * largest))
 
     def _of_upwinding(self) -> Tensor:
         """Without diffusion, the one that would match the other terms on an element."""

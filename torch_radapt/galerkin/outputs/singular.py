@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...errors import SolveError
 from ...problems.outputs import Output
-from ..accuracy.enrichment import layered
 from ..space.breakpoints import uniform_breakpoints
+from ..space.lines import Line
 from ..space.space import Space
 from ..systems.assembly import Assembly
 from ..systems.solver import solve_system
@@ -26,9 +26,9 @@ KEEPS_GROWING, NOTICEABLE, TYPICAL = 0.9, 0.02, 0.3
 def diverges(space: Space, output: Output) -> Tensor:
     """[batch]. Only a derivative at a corner of a block is suspect, or a flux where the boundary values jump."""
     box = space.problem.box
-    result = torch.zeros(space.batch, dtype=torch.bool, device=space.device)
+    result = torch.zeros(len(space.cases), dtype=torch.bool, device=space.device)
     if output.is_slope:
-        places = zip(place_of(space, output)[: box.spatial], space.lines, box.lengths)
+        places = zip(place_of(space, output).along[: box.spatial], space.lines, box.lengths)
         on_lines = [(x - lines).abs() < 1e-7 * length for x, lines, length in places]  # [batch, lines]
     elif output.kind == "flux" and space.form.focus != 1:
         on_lines = [~result[:, None].expand(-1, len(lines)) for lines in box.lines[: box.spatial]]
@@ -47,9 +47,13 @@ def _grows(space: Space, output: Output, lines: list[list[int]]) -> bool:
     box, cases, found = space.problem.box, space.cases.detach(), []
     counts = [max(3, len(edges) - 1) for edges in box.lines]
     plain = Space(cases, uniform_breakpoints(space.problem, counts, space.device), 1, trusted=True)
+    if box.topology:  # all chords have the same ends
+        lines = [list(range(len(box.lines[0])))] * box.spatial
     ends = [[(i, d) for i in own for d in (1, -1) if 0 <= i + d < len(edges)] for own, edges in zip(lines, box.lines)]
     for layers in LAYERS:
-        meshes = [layered(plain, axis, False, layers, own) for axis, own in enumerate([*ends, []][: space.dimension])]
+        meshes = Line.joined(
+            plain, [line.layered(False, layers, [*ends, []][line.axis]) for line in Line.all_of(plain)]
+        )
         system = Assembly()(plain.refined(meshes, 3 if space.dimension < 3 else 2, 1))
         coefficients = solve_system(system, strict=True).coefficients
         found.append(float(output_values(system, coefficients, (output,))[output.name]))

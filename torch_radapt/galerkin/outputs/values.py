@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from sympy import Expr
@@ -14,9 +15,10 @@ from ...problems.cases import Integrands
 from ...problems.domain.box import Box, Side
 from ...problems.outputs import Output
 from ...splines import Rule
-from ..sampling import points
+from ..sampling import places, points
 from ..sampling.grid import Grid, as_given
 from ..sampling.maps import Entry, entry, times
+from ..sampling.places import Places
 from ..sampling.pointwise import Derivatives, Pointwise, Splines
 from ..sampling.quadrature import resolving_grid
 from ..space.breakpoints import as_tensor
@@ -43,34 +45,49 @@ def output_values(system: System, coefficients: Tensor, outputs: tuple[Output, .
 
 def _stated(space: Space, output: Output) -> dict[str, Tensor]:
     """[batch, 1] for each coordinate."""
-    return {name: space.scope(value).reshape(-1, 1).expand(space.batch, 1) for name, value in output.at.items()}
+    return {
+        name: space.scope(value).reshape(-1, 1).expand(space.batch, 1)[:: space.patches]
+        for name, value in output.at.items()
+    }
 
 
-def place_of(space: Space, output: Output) -> list[Tensor]:
-    return points.locate(space, (), _stated(space, output))
+def place_of(space: Space, output: Output) -> Places:
+    return places.locate(space, (), _stated(space, output))
 
 
-@torch.no_grad()
-def element_of(space: Space, output: Output) -> list[Tensor]:
-    """That of a point, [batch, 1] along each axis."""
-    return [knots.locate(x) for knots, x in zip(space.knots, points.off_holes(space, place_of(space, output)))]
+class Element(NamedTuple):
+    """That of a point in each case: where it starts along each axis, and its widths, each [cases, 1]."""
+
+    corner: Places
+    widths: list[Tensor]
 
 
-def span(space: Space, element: list[Tensor]) -> Tensor:
-    """The largest share of an axis that an element covers, [batch]."""
-    axes = zip(space.knots, element, space.problem.box.lengths)
-    return torch.cat([knots.widths.gather(1, index) / length for knots, index, length in axes], 1).amax(1)
+def element_of(space: Space, output: Output) -> Element:
+    with torch.no_grad():
+        place = place_of(space, output)
+        rows, along = places.rows_of(space, place)[:, 0], points.off_holes(space, place.along)
+    starts, widths = [], []
+    for edges, x in zip((edges[rows] for edges in space.breakpoints), along):
+        index = torch.searchsorted(edges.detach()[:, 1:-1].contiguous(), x.contiguous(), right=True)
+        starts.append(edges.gather(1, index))
+        widths.append(edges.gather(1, index + 1) - starts[-1])
+    return Element(Places(starts, place.patch), widths)
+
+
+def span(space: Space, element: Element) -> Tensor:
+    """The largest share of an axis that an element covers, [cases]."""
+    return torch.cat([width / length for width, length in zip(element.widths, space.problem.box.lengths)], 1).amax(1)
 
 
 def around(
-    output: Output, element: list[Tensor], coarse: Space, own: Tensor, fine: Space, other: Tensor
+    output: Output, element: Element, coarse: Space, own: Tensor, fine: Space, other: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Two solutions' values of a point's formula over its whole element, since they may cross at the point itself."""
     shares = torch.cartesian_prod(*[as_tensor(WITHIN, coarse.device)] * coarse.dimension).view(-1, coarse.dimension)
-    places = []
-    for knots, index, share in zip(coarse.knots, element, shares.T):
-        places.append(knots.breakpoints.gather(1, index) + knots.widths.gather(1, index) * share)
-    ours, theirs = (points.formulas_at(*pair, places, [output.formula]) for pair in ((coarse, own), (fine, other)))
+    starts, patch = element.corner
+    along = [start + width * share for start, width, share in zip(starts, element.widths, shares.T)]
+    within = Places(along, None if patch is None else patch.expand_as(along[0]))
+    ours, theirs = (places.formulas_at(*pair, within, [output.formula]) for pair in ((coarse, own), (fine, other)))
     return ours, theirs
 
 
@@ -87,12 +104,12 @@ def rough_mean(space: Space, coefficients: Tensor, formula: Expr, size: Callable
     """The mean over the mesh of a formula's `size`, from the elements' centres: [batch]."""
     grid = Grid.gauss(space, 1)
     (values,) = grid.read([space.problem.box.masked(formula)], coefficients)
-    return grid.totals(as_given, size(values))[0] / math.prod(space.problem.box.lengths)
+    return grid.totals(as_given, size(values))[0] / (space.patches * math.prod(space.problem.box.lengths))
 
 
 def _value(space: Space, coefficients: Tensor, output: Output) -> Tensor:
     formulas = [output.formula, space.form.law.unknown[0]]
-    value, unknown = points.formulas_at(space, coefficients, place_of(space, output), formulas)[:, 0].unbind(-1)
+    value, unknown = places.formulas_at(space, coefficients, place_of(space, output), formulas)[:, 0].unbind(-1)
     if unknown.isnan().any():
         raise InputError("its point lies in a hole, outside the domain: move it")
     return value
@@ -102,12 +119,12 @@ def _instant(space: Space, output: Output) -> Rule:
     (time,), lines = _stated(space, output).values(), space.problem.box.lines[-1]
     if not ((time >= lines[0]) & (time <= lines[-1] + 1e-9 * (lines[-1] - lines[0]))).all():
         raise InputError(f"its time lies outside the domain: keep it from {lines[0]:g} to {lines[-1]:g}")
-    return Rule.at(space.knots[-1], points.up_to(space.problem.box, time))
+    return Rule.at(space.knots[-1], points.up_to(space.problem.box, space.by_row(time)))
 
 
 @owned
 def _sides(box: Box, names: tuple[str, ...]) -> list[Side]:
-    return [side for side in box.sides() if side.name in names]
+    return [side for side in box.sides() if set(side.names) & set(names)]
 
 
 def _integral(space: Space, coefficients: Tensor, output: Output) -> Tensor:
@@ -125,7 +142,7 @@ def _inside(at: Pointwise, u: Derivatives, formula: Expr) -> list[Entry]:
 
 
 def _on_a_side(at: Pointwise, u: Derivatives, formula: Expr, side: Side) -> list[Entry]:
-    return [at.covered(side, times(entry(at.field_of(u), formula), at.area(side.axis)))]
+    return [at.covered(side, times(entry(at.field_of(u), side.only(formula)), at.area(side.axis)))]
 
 
 def _direct_flux(at: Pointwise, u: Derivatives, condition: Condition) -> terms.Tests:
@@ -135,30 +152,34 @@ def _direct_flux(at: Pointwise, u: Derivatives, condition: Condition) -> terms.T
     return terms.plain(at, condition.component, at.covered(side, flux))
 
 
+def _counts(condition: Condition, output: Output) -> bool:
+    return any(name in output.sides for name in condition.side.names)
+
+
 def _flux(system: System, coefficients: Tensor, output: Output) -> Tensor:
     """Where the flux is stated, its integral. Where the value is, the weak residual, which converges twice as fast."""
     space, form, u = system.space, system.form, Splines(system.space, coefficients)
     moments = space.zeros()  # the flux against each basis function
     for condition in form.neumann:
-        if condition.side.name in output.sides and condition.value != 0:
+        if _counts(condition, output) and condition.value != 0:
             moments = moments + system.side(condition).tested(terms.side_flux, condition, condition.value, u)
     fixed = [(c, held.mask) for c, held in zip(form.dirichlet, space.numbering.held)]
-    if ours := [mask for condition, mask in fixed if condition.side.name in output.sides]:
+    if ours := [mask for condition, mask in fixed if _counts(condition, output)]:
         # The basis functions in a corner also feel the flux through the next side. Each side has its own estimate
         # of that from the gradient, and they share what is left over equally, so that the fluxes balance.
         reaction = -system.residual(coefficients)
         for condition, _ in fixed:
             direct = system.side(condition).tested(_direct_flux, u, condition)
             reaction = reaction - direct
-            moments = moments + direct if condition.side.name in output.sides else moments
+            moments = moments + direct if _counts(condition, output) else moments
         own, meeting = (space.numbering.joined(sum(masks, space.zeros())) for masks in (ours, [m for _, m in fixed]))
         moments = moments + reaction * own / meeting.clamp_min(1)
     if not output.at:
-        return moments.flatten(1).sum(1)
+        return space.flat(moments).sum(1)
     # The flux as a polynomial on each time element, which has these moments.
     by_element = moments.flatten(1, -3).sum((1, 3)).unflatten(1, (-1, space.degree + 1))
     history = by_element @ _inverse_mass(space.degree, space.device) / space.knots[-1].widths[..., None]
-    return space.bases[-1].sample(_instant(space, output)).evaluate(history.flatten(1), 0)[:, 0]
+    return space.flat(space.bases[-1].sample(_instant(space, output)).evaluate(history.flatten(1), 0)).sum(1)
 
 
 @constant

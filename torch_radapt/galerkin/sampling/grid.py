@@ -38,6 +38,11 @@ def _blocks(side: Side, device: torch.device) -> Tensor:
     return torch.tensor(side.blocks, device=device)
 
 
+@owned
+def _collapsed(box: Any, device: torch.device) -> Tensor:
+    return torch.tensor(box.topology.collapsed, device=device)
+
+
 class Grid(Sites):
     """The points of one rule for each axis; arrays broadcast as [batch, points₁, points₂, ...].
 
@@ -81,7 +86,17 @@ class Grid(Sites):
         Data are read inside the elements, or just `beyond` them.
         """
         inset = -self.form.box.insets[axis] if beyond else self.form.box.insets[axis]
-        return self.replaced(axis, Rule.face(self.space.knots[axis], index, sides, inset))
+        rule = Rule.face(self.space.knots[axis], index, sides, inset)
+        if self.form.box.topology and self.form.box.topology.poles and axis < self.form.box.spatial:
+            rule.start = self._off_poles(rule, axis, index)
+        return self.replaced(axis, rule)
+
+    def _off_poles(self, rule: Rule, axis: int, index: Tensor) -> Tensor:
+        """Where a patch's face is collapsed nothing on it counts, but the map must be read where it is regular."""
+        collapsed = _collapsed(self.form.box, self.space.device)[:, axis].repeat(len(self.space.cases), 1)
+        on_a_pole = (index == 0) & collapsed[:, :1] | (index == rule.knots.elements) & collapsed[:, 1:]
+        middles = rule.pick(rule.knots.breakpoints[:, :-1] + rule.knots.widths / 2).detach()
+        return torch.where(on_a_pole[:, None], middles[:, None], rule.start)
 
     def steps(self, side: int, beyond: bool = False) -> "Grid":
         """The faces at the end (side 1) or at the start (-1) of each time element."""
@@ -126,7 +141,7 @@ class Grid(Sites):
 
         return {self.form.box.names[axis]: functools.partial(lost, axis) for axis in self.delicate}
 
-    def covered(self, side: Side, values: Entry) -> Entry:
+    def on_blocks(self, side: Side, values: Entry) -> Entry:
         if side.blocks.all():
             return values
         index = tuple(self.block(axis) * (axis != side.axis) for axis in self.axes)
@@ -162,8 +177,9 @@ class Grid(Sites):
         return back_end(self.space).on_elements(self, function, arguments, skip)
 
     def totals(self, function: PointFunction, *arguments: Any) -> Sequence[Tensor]:
-        """∫ entry over the whole grid, [batch], for each in a list."""
-        return back_end(self.space).totals(self, function, arguments)
+        """∫ entry over the whole grid, [cases], for each in a list."""
+        totals = back_end(self.space).totals(self, function, arguments)
+        return totals if self.space.patches == 1 else [self.space.flat(rows).sum(1) for rows in totals]
 
     @torch.no_grad()
     def stencil(self, function: PointFunction, *arguments: Any) -> Tensor:

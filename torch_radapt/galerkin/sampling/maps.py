@@ -93,7 +93,7 @@ class ComposedMap:
 class Metric:
     """What integrals and derivatives need of a map. `i` counts physical coordinates, and `a` the mesh's axes."""
 
-    def __init__(self, mapping: Map, dimension: int, orientation: int = 1) -> None:
+    def __init__(self, mapping: Map, dimension: int, orientation: Entry = 1.0) -> None:
         self.map, self.axes, self._orientation = mapping, range(dimension), orientation
         self.tracked = torch.is_grad_enabled()
 
@@ -108,7 +108,7 @@ class Metric:
 
         def cofactor(a: int, i: int) -> Entry:
             minor = [[value for b, value in enumerate(row) if b != a] for j, row in enumerate(self.jacobian) if j != i]
-            return times(self._orientation * (-1.0) ** (a + i), _determinant(minor))
+            return times(times((-1.0) ** (a + i), self._orientation), _determinant(minor))
 
         return [[cofactor(a, i) for i in self.axes] for a in self.axes]
 

@@ -1,7 +1,7 @@
-"""Scattered points: finding them in the mesh, and the unknown there."""
+"""Scattered points, as many in each row of a mesh: undoing the maps, and the unknown there."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from ...arrays import as_floats
 from ...constants import owned
 from ...errors import InputError, SolveError
 from ...formulas.evaluation import Scope
@@ -25,7 +24,6 @@ from .sites import Sites
 # From places [batch, points, axes] to their images and the inverse Jacobians, [batch, points, axes, axes].
 Mapped = Callable[[Tensor], tuple[Tensor, Tensor]]
 MOST_STEPS = 60
-FLOAT32_SLACK = 1e-7  # of an axis, by which a point may lie outside
 FOUND = 1e-10  # the misfit of a point in a warped mesh, as a share of the box
 SEEDS = (256, 48, 16, 10)  # on each of one to four axes, from which the inverse of the geometry starts
 EARLIER = 2  # of the box's insets
@@ -57,7 +55,7 @@ class Points(Sites):
         return torch.where((x > lines[0]) & (x < lines[-1]), self.within_block(x, axis), x) if len(lines) > 2 else x
 
     def _parameters(self) -> Scope:
-        return Scope({name: column[:, None] for name, column in self.space.cases.values.items()}, self.space.device)
+        return Scope({name: column[:, None] for name, column in self.space.variables.items()}, self.space.device)
 
 
 def _bases(space: Space, places: Sequence[Tensor], tracked: bool) -> list[Any]:
@@ -89,33 +87,7 @@ def up_to(box: Box, times: Tensor) -> Tensor:
     return times + (earlier - times).detach()
 
 
-def locate(space: Space, coordinates: Sequence[Any], named: Mapping[str, Any]) -> list[Tensor]:
-    """Places in the mesh, from what a user gives."""
-    box, positions = space.problem.box, space.problem.geometry.positions
-    physical = not coordinates and set(named) == set(positions) != set(box.names)
-    given = dict(zip(box.names, coordinates)) | dict(named)
-    names = list(positions) if physical else box.names
-    if set(given) != set(names) or len(coordinates) + len(named) != len(names):
-        raise InputError(f"give one array for each of the coordinates {', '.join(box.names)}")
-    points = _broadcast([as_floats(given[name], f"the coordinate {name}", space.device) for name in names], space)
-    points = _before_the_geometry(space, torch.stack(points, -1)) if physical else points
-    for axis, (name, lines) in enumerate(zip(box.names, box.lines)):
-        x = points[axis] = space.knots[axis].wrapped(points[axis]) if axis in box.periodic else points[axis]
-        slack, values = FLOAT32_SLACK * box.lengths[axis], x.numpy(force=True)
-        if values.size and not lines[0] - slack <= values.min() <= values.max() <= lines[-1] + slack:
-            raise InputError(f"a point lies outside the domain: keep {name} from {lines[0]:g} to {lines[-1]:g}")
-    return before_the_warp(space, points)
-
-
-def _broadcast(coordinates: Sequence[Tensor], space: Space) -> list[Tensor]:
-    """Each [batch, points]."""
-    try:
-        return [x.expand(space.batch, -1 if x.ndim else 1) for x in torch.broadcast_tensors(*coordinates)]
-    except RuntimeError:
-        raise InputError("coordinates must be numbers of one shape, [points] or [batch, points]") from None
-
-
-def _before_the_geometry(space: Space, targets: Tensor) -> list[Tensor]:
+def before_the_geometry(space: Space, targets: Tensor) -> list[Tensor]:
     box, geometry, dimension = space.problem.box, space.problem.geometry, space.dimension
 
     def mapped(places: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,7 +104,7 @@ def _before_the_geometry(space: Space, targets: Tensor) -> list[Tensor]:
     if not misfit <= 1e-7:
         raise InputError("a point lies outside the curved domain: give points that the geometry map reaches")
     if torch.is_grad_enabled() and (targets.requires_grad or space.cases.table.requires_grad):
-        places = _with_gradient(places, targets, *mapped(places))
+        places = with_gradient(places, targets, *mapped(places))
     return list(places.unbind(-1))
 
 
@@ -147,7 +119,7 @@ def before_the_warp(space: Space, points: Sequence[Tensor]) -> list[Tensor]:
     moving = [targets, *space.warp.displacements.values(), *space.breakpoints]
     if torch.is_grad_enabled() and any(part.requires_grad for part in moving):
         sites = Points(space, places.unbind(-1))
-        places = _with_gradient(places, targets, _images(sites), _inverse(sites))
+        places = with_gradient(places, targets, _images(sites), _inverse(sites))
     # The warp keeps sides and interfaces, so a point on one must not end a rounding beside it.
     on_a_line = (targets[..., None] == _padded_lines(space.problem.box, space.device)).any(-1)
     return list((places + ((targets - places) * on_a_line).detach()).unbind(-1))
@@ -196,7 +168,7 @@ def _searched(space: Space, targets: Tensor) -> Tensor:
     return places
 
 
-def _with_gradient(places: Tensor, targets: Tensor, images: Tensor, inverse: Tensor) -> Tensor:
+def with_gradient(places: Tensor, targets: Tensor, images: Tensor, inverse: Tensor) -> Tensor:
     """That of the implicit function, by a Newton step of length 0."""
     gap = targets - images
     return places + (inverse.detach().nan_to_num(0, 0, 0) * (gap - gap.detach())[..., None, :]).sum(-1)

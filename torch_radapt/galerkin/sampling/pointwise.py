@@ -18,7 +18,7 @@ from ...problems.domain.box import Side
 from ...problems.form import Form
 from ...problems.separable import Orders, orders
 from ..space.space import Space
-from .maps import ComposedMap, DisplacementMap, Entry, FormulaMap, Map, Metric, Reader, dot, is_zero, times
+from .maps import ComposedMap, DisplacementMap, Entry, FormulaMap, Map, Metric, Reader, dot, entry, is_zero, times
 
 Derivatives = Callable[[int, Orders], Entry]  # of a component, along the mesh's axes
 
@@ -52,9 +52,14 @@ class Pointwise:
     def geometry_map(self) -> FormulaMap:
         raise NotImplementedError
 
-    def covered(self, side: Side, values: Entry) -> Entry:
+    def on_blocks(self, side: Side, values: Entry) -> Entry:
         """Values on a side's line, made 0 on the blocks that are not the side's."""
         raise NotImplementedError
+
+    def covered(self, side: Side, values: Entry) -> Entry:
+        """And in the patches that are not."""
+        values = self.on_blocks(side, values)
+        return values if side.on == 1 else self.select(self.scope(side.on), values)
 
     def on_line(self, side: Side, inside: bool) -> Reader:
         """`scope`, with each place moved onto a side's line; or if `inside`, a rounding into its block from there."""
@@ -82,7 +87,7 @@ class Pointwise:
         mapping: Map = self.geometry_map()
         if self.moving:
             mapping = ComposedMap(mapping, self.warp.map, len(self.axes))
-        return Metric(mapping, len(self.axes), geometry.orientation)
+        return Metric(mapping, len(self.axes), entry(self.scope, geometry.orientation))
 
     def area(self, axis: int) -> Entry:
         """Physical over the mesh's measure, on a face across `axis`."""

@@ -59,7 +59,7 @@ class Quadrature:
             return Rule.gauss(knots, self.points[axis])
         cuts = self._panel_cuts(space, axis) if self.on_panels else self._singular_cuts(space, axis)
         if switches:
-            cuts = torch.cat([cuts, survey.switches(axis, space.cases.values, cuts)], 1)
+            cuts = torch.cat([cuts, survey.switches(axis, space.variables, cuts)], 1)
         tails = [end for end, integrable in singular.items() if integrable and self.on_panels]
         rule = back_end(space).composite(knots, self.points[axis], cuts, tails)
         rule.near_singularity = bool(singular)
@@ -148,12 +148,12 @@ def resolving_grid(space: Space, integrands: Integrands, extra: int = 0) -> Grid
     if not survey.coupled:
         return on_panels(space, survey, extra).grid(space)
     panels = None if space.cases.rough else on_panels(space, survey, extra).grid(space)
-    if panels is None or math.prod(panels.shape[1:]) > MANY_POINTS:
+    if panels is None or math.prod(panels.shape) > MANY_POINTS * len(space.cases):
         grid, resolved = _verified(space, integrands, extra)
         if resolved:
             return grid
     panels = panels or on_panels(space, survey, extra).grid(space)
-    require_bytes(math.prod(panels.shape) * BYTES_A_POINT, space.batch, space.device)
+    require_bytes(math.prod(panels.shape) * BYTES_A_POINT, len(space.cases), space.device)
     return panels
 
 
@@ -207,7 +207,7 @@ def _moments(grid: Grid, survey: Survey) -> Tensor:
 @torch.no_grad()
 def _glanced(space: Space, survey: Survey) -> Tensor:
     """The survey's moments by a few points on each of its panels."""
-    blocks = Space(space.cases, [lines[None] for lines in space.lines], 1, trusted=True)
+    blocks = Space(space.cases, [lines.expand(space.patches, -1) for lines in space.lines], 1, trusted=True)
     return _moments(Quadrature(survey, (survey.glance,) * space.dimension, True).grid(blocks), survey)
 
 

@@ -65,7 +65,7 @@ def _argument(call: Call, argument: int) -> Tensor:
 
 
 def _parameters(call: Call) -> Tensor:
-    return call.meshes[0].space.cases.table
+    return call.meshes[0].space.table
 
 
 def _marks(call: Call, axis: int) -> Tensor:
@@ -176,13 +176,13 @@ class Tracer(Pointwise):
     def geometry_map(self) -> FormulaMap:
         return FormulaMap(self.form.geometry, self._from_torch)
 
-    def covered(self, side: Side, values: Entry) -> Entry:
-        def on_blocks(blocks: np.ndarray) -> Entry:
+    def on_blocks(self, side: Side, values: Entry) -> Entry:
+        def mask(blocks: np.ndarray) -> Entry:
             if blocks.all() or not blocks.any():
                 return float(blocks.all())
-            return self._by_block(len(self.axes) - blocks.ndim, list(map(on_blocks, blocks)))
+            return self._by_block(len(self.axes) - blocks.ndim, list(map(mask, blocks)))
 
-        return values if side.blocks.all() else self.select(on_blocks(side.blocks), values)
+        return values if side.blocks.all() else self.select(mask(side.blocks), values)
 
     def finite(self, values: Entry) -> Node:
         node = self.tape.node(values)
@@ -226,7 +226,7 @@ def call(
         elif isinstance(given, Tensor):
             key[index] = Given(index)
     warp_mesh = mesh_of(grid.space.warp.space) if grid.space.warp else 0
-    kind = tuple(grid.space.problem.symbols), grid.moving, grid.delicate, warp_mesh
+    kind = grid.space.problem.variables, grid.moving, grid.delicate, warp_mesh
     recording = _recorded(grid.form, kind, function, tuple(key), reduction, skip)
     if not recording.keys:
         return {}

@@ -20,7 +20,7 @@ from ...splines.basis import broken
 from ..space.space import Space, Warp
 from .grid import Grid
 
-# From the box's coordinates [batch, n₁, n₂, ...] and a strength [batch] up to 1, or None for 1, to the displacements.
+# From the box's coordinates [batch, n₁, n₂, ...] and a strength [cases] up to 1, or None for 1, to the displacements.
 Bend = Callable[[Sequence[Tensor], Tensor | None], dict[int, Tensor]]
 WEAKER = (0.93, 0.85, 0.75, 0.6, 0.4, 0.2, 0.0)
 MARGIN = 1e-9  # of the determinant's least coefficient to its largest on an element; far above rounding
@@ -47,7 +47,7 @@ def _bent(space: Space, bend: Bend) -> Space:
     warped = space.warped(Warp(space, bend(space.greville, None)))
     if all(sound := is_sound(warped)):
         return warped
-    strengths = [1.0] * space.batch
+    strengths = [1.0] * len(space.cases)
     for weaker in WEAKER:
         strengths = [strength if holds else weaker for strength, holds in zip(strengths, sound)]
         moved = bend(space.greville, space.cases.table.new_tensor(strengths))
@@ -67,9 +67,11 @@ def is_sound(space: Space) -> list[bool]:
     """For each case, whether `least_determinant` is above the margin. The warp must be a spline of this very mesh."""
     assert space.warp is not None and space.warp.space.knots is space.knots
     if space.compiled:
-        return _proved_by_kernels(space, space.warp.displacements)
-    with torch.no_grad():
-        return (least_determinant(space) > MARGIN).tolist()
+        rows = _proved_by_kernels(space, space.warp.displacements)
+    else:
+        with torch.no_grad():
+            rows = (least_determinant(space) > MARGIN).tolist()
+    return [all(rows[first : first + space.patches]) for first in range(0, space.batch, space.patches)]
 
 
 def _pieces(space: Space) -> int:

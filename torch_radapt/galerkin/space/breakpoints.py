@@ -40,13 +40,18 @@ def element_counts(
 
 
 def uniform_breakpoints(problem: Problem, counts: Sequence[int], device: torch.device) -> tuple[Tensor, ...]:
-    """Equal elements within each block, [1, N + 1] for each axis."""
+    """Equal elements within each block, [patches, N + 1] for each axis."""
+    return tuple(problem.box.spread(uniform_chords(problem, counts, device)))
+
+
+def uniform_chords(problem: Problem, counts: Sequence[int], device: torch.device) -> list[Tensor]:
+    """The same as [1, N + 1] for each chord."""
     result = []
     for lines, elements in zip(problem.box.lines, counts):
         blocks = zip(lines, lines[1:], block_counts(lines, elements))
         parts = [torch.linspace(a, b, n + 1, dtype=torch.float64, device=device) for a, b, n in blocks]
         result.append(torch.cat([parts[0], *(part[1:] for part in parts[1:])])[None])
-    return tuple(result)
+    return problem.box.by_chord(result)
 
 
 @constant

@@ -32,6 +32,11 @@ def counts_of(problem: Problem, elements: Any) -> list[int]:
     """From one count for all axes, or one each; checked against the blocks."""
     stated = native(elements)
     counts = stated if isinstance(stated, list) else [stated] * problem.dimension
+    spatial = problem.box.spatial
+    if problem.box.topology and problem.box.transient and len(counts) == 2:
+        counts = [counts[0]] * spatial + counts[1:]
+    if problem.box.topology and any(count != counts[0] for count in counts[:spatial]):
+        raise InputError("elements counts along each edge of a patch: give one count, and in time a second one")
     if len(counts) != problem.dimension:
         raise InputError(f"elements must be one count, or one for each of the {problem.dimension} axes")
     counts = [int(count) if isinstance(count, float) and count.is_integer() else count for count in counts]
@@ -46,11 +51,11 @@ def sizes_of(problem: Problem, elements: Sequence[int], degree: int) -> list[int
 
 def memory_needed(problem: Problem, sizes: Sequence[int], degree: int, batch: int, banded: bool = False) -> float:
     """A rough figure in bytes: the arrays on the quadrature grid, and the factors of all that is solved at once."""
-    form, dimension = problem.form, len(sizes)
+    form, dimension, rows = problem.form, len(sizes), batch * problem.box.patches
     unknowns = math.prod(sizes) * form.components
     cells = unknowns // (degree + 1) if problem.box.transient else unknowns
-    total = batch * cells * ((degree + 2) ** dimension * 12 + (degree + 2) ** 2 * 40 * (dimension == 1))
-    total += batch * sum(size**2 for size in sizes[: problem.box.spatial]) * (degree + 2) * 8 * (dimension > 1)
+    total = rows * cells * ((degree + 2) ** dimension * 12 + (degree + 2) ** 2 * 40 * (dimension == 1))
+    total += rows * sum(size**2 for size in sizes[: problem.box.spatial]) * (degree + 2) * 8 * (dimension > 1)
     if banded or form.separable is None or form.separable.stiff is None:
         total += _matrix_entries(problem, sizes, degree, batch) * window(problem, sizes, degree, batch)
     return 8 * total
@@ -61,7 +66,10 @@ def _matrix_entries(problem: Problem, sizes: Sequence[int], degree: int, batch: 
     form, sizes = problem.form, [*sizes[:-1], degree + 1] if problem.box.transient else sizes
     unknowns = math.prod(sizes) * form.components
     band = degree * (unknowns // max(sizes) + 1) * (1 if form.symmetric else 3)
-    return unknowns * (batch * band + (2 * batch + 6) * form.components * (2 * degree + 1) ** len(sizes))
+    patches, spatial = problem.box.patches, problem.box.spatial
+    # Of so many patches' widths is the band; in the plane, a sparse factorization needs less.
+    band = round(band * (1 + math.log2(patches) if spatial == 2 else patches ** (2 / 3)))
+    return patches * unknowns * (batch * band + (2 * batch + 6) * form.components * (2 * degree + 1) ** len(sizes))
 
 
 def window(problem: Problem, sizes: Sequence[int], degree: int, batch: int) -> int:
@@ -81,7 +89,8 @@ def cases_at_a_time(problem: Problem, elements: Any, degree: int, most: int = 32
     panels = [count + len(cuts) * problem.survey.lean for count, (cuts, _) in zip(counts, problem.survey.cuts)]
     sizes = sizes_of(problem, panels, degree)
     if warp:  # it does without the panels, but takes more points
-        sizes, most = [2 * size for size in sizes_of(problem, counts, degree)], min(most, WARPED_AT_A_TIME)
+        sizes = [2 * size for size in sizes_of(problem, counts, degree)]
+        most = min(most, max(WARPED_AT_A_TIME // problem.box.patches, 2))
     require_memory(problem, sizes_of(problem, counts, degree), degree, 1)
     return int(min(max(CHUNK / memory_needed(problem, sizes, degree, 1, banded=warp), 1), most))
 

@@ -28,12 +28,12 @@ class Held(NamedTuple):
 
 
 class Numbering:
-    def __init__(self, form: Form, knots: Sequence[KnotVector], device: torch.device) -> None:
-        self.form, self._knots, self.device = form, knots, device
+    def __init__(self, form: Form, knots: Sequence[KnotVector], device: torch.device, cases: int = 1) -> None:
+        self.form, self._knots, self.device, self._cases = form, knots, device, cases
         self.shape = tuple(axis.size for axis in knots)
         seams = tuple((axis, max(knots[axis].overlap, 1)) for axis in form.box.periodic)
         poles = tuple((side.axis, -(side.direction > 0), along) for side, along in form.boundary.poles)
-        self.joints = Joints(seams, poles)
+        self.joints = Joints(seams, poles, form.box.topology)
 
     @cached
     def _roles(self) -> tuple[Tensor, list[Held]]:
@@ -45,7 +45,8 @@ class Numbering:
         else:
             borders = self._borders()
         if len(set(borders)) == 1:
-            return _roles(self.form, borders[0], self.joints, self.device)
+            copies = self._cases if self.joints.patches > 1 else 1  # a single row broadcasts
+            return _roles(self.form, borders[0], self.joints, self.device, copies)
         free, held = zip(*(_roles(self.form, border, self.joints, self.device) for border in borders))
         return torch.cat(free), [Held(*map(torch.cat, zip(*cases))) for cases in zip(*held)]
 
@@ -63,13 +64,15 @@ class Numbering:
     def unknowns(self) -> int:
         """The most of any case."""
         copies = self.joined(self.free.to(torch.float64))
-        return round(float((self.free / copies.clamp_min(1)).flatten(1).sum(1).max()))
+        shares = (self.free / copies.clamp_min(1)).reshape(len(copies) // self.joints.patches, -1)
+        return round(float(shares.sum(1).max()))
 
     def joined(self, values: Tensor) -> Tensor:
         """Each of `values` [batch, *coefficients] replaced by the sum over those that are one unknown with it."""
         if not self.joints:
             return values
-        originals, flat = _originals(values.shape[1:], self.joints, self.device), values.flatten(1)
+        originals = _originals(values.shape[1:], self.joints, self.device)
+        flat = values.reshape(-1, len(originals))
         return torch.zeros_like(flat).index_add(1, originals, flat)[:, originals].view(values.shape)
 
     def during(self, slots: slice) -> "Numbering":
@@ -79,7 +82,7 @@ class Numbering:
         return window
 
     def _borders(self) -> list[Borders]:
-        starts = [knots.first_at_marks() for knots in self._knots]
+        starts = [knots.first_at_marks()[:: self.joints.patches] for knots in self._knots]
         return [tuple((*row, size - 1) for row, size in zip(rows, self.shape)) for rows in zip(*starts)]
 
 
@@ -90,7 +93,7 @@ def _has_whole_sides(form: Form) -> bool:
 
 @constant
 def _originals(shape: tuple[int, ...], joints: Joints, device: torch.device) -> Tensor:
-    return torch.tensor(np.ravel_multi_index(tuple(joints.originals(tuple(shape))), shape).ravel(), device=device)
+    return torch.tensor(joints.labels(tuple(shape)).ravel(), device=device)
 
 
 def _region(box: Box, block: np.ndarray, border: Borders) -> list[slice]:
@@ -111,21 +114,27 @@ def _on_side(box: Box, side: Side, border: Borders) -> np.ndarray:
 
 
 @owned
-def _roles(form: Form, borders: Borders, joints: Joints, device: torch.device) -> tuple[Tensor, list[Held]]:
-    """The free coefficients of one case, and those of each Dirichlet condition."""
-    shape = (*(indices[-1] + 1 for indices in borders), form.components)
+def _roles(
+    form: Form, borders: Borders, joints: Joints, device: torch.device, copies: int = 1
+) -> tuple[Tensor, list[Held]]:
+    """The free coefficients of one case, and those of each Dirichlet condition; or of several `copies` of it."""
+    shape = (joints.patches, *(indices[-1] + 1 for indices in borders), form.components)
     inside, masks = np.zeros(shape, bool), np.zeros((len(form.dirichlet), *shape), bool)
     for block in np.argwhere(form.box.active):
-        inside[tuple(_region(form.box, block, borders))] = True
+        inside[(slice(None), *_region(form.box, block, borders))] = True
     for mask, condition in zip(masks, form.dirichlet):
-        mask[..., condition.component] = _on_side(form.box, condition.side, borders)
-    originals = np.ravel_multi_index(tuple(joints.originals(shape)), shape)
+        patches = slice(None) if condition.side.patches is None else condition.side.patches
+        mask[..., condition.component][patches] = _on_side(form.box, condition.side, borders)
+    originals = joints.labels(shape[1:])
     free = np.isin(originals, originals[inside]) & ~np.isin(originals, originals[masks.any(0)])
     interpolated = masks[[not is_projected(form, condition) for condition in form.dirichlet]].sum(0)
     meeting = np.bincount(originals.ravel(), interpolated.ravel())[originals]
+
+    def tensor(values: np.ndarray) -> Tensor:
+        return torch.tensor(np.concatenate([values] * copies), device=device)
+
     roles = zip(masks, masks / np.maximum(meeting, 1), masks.any(-1).astype(float))
-    held = [Held(*(torch.tensor(part[None], device=device) for part in parts)) for parts in roles]
-    return torch.tensor(free[None], device=device), held
+    return tensor(free), [Held(*map(tensor, parts)) for parts in roles]
 
 
 @owned

@@ -21,6 +21,7 @@ from .memory import require_memory
 from .numbering import Numbering
 
 _OF_THE_MESH = ("marks", "bases", "greville", "blocks")  # what a `Space` caches, and a window cannot share
+_OF_THE_ROWS = (*_OF_THE_MESH, "variables", "scope")
 
 
 def on_axis(values: Tensor, axis: int, dimension: int) -> Tensor:
@@ -48,6 +49,7 @@ class Space:
     Each time element has polynomials of its own, unless the space is `smooth_in_time`, as the maker of a warp needs.
     It is the mesh, and travels whole: it slices, moves and refines itself. Coefficients are [batch, n₁, n₂, ...,
     components]. `compiled` says whether it runs on the kernels. `trusted` skips the checks of breakpoints and memory.
+    The `batch` has a row for each patch of each case, and so on one box a row for each case.
     """
 
     def __init__(
@@ -61,7 +63,7 @@ class Space:
     ) -> None:
         self.problem, self.form, box = cases.problem, cases.problem.form, cases.problem.box
         self.degree, self.dimension, self.device = degree, len(box.axes), cases.table.device
-        self.components = self.form.components
+        self.components, self.patches = self.form.components, box.patches
         self.continuity = degree - 1 if continuity is None else require_count("continuity", continuity, 0, degree - 1)
         if len(breakpoints) != self.dimension:
             raise InputError(f"breakpoints needs one array for each axis: ({', '.join(box.names)})")
@@ -69,20 +71,22 @@ class Space:
             breakpoints = [
                 checked_breakpoints(*stated, self.device) for stated in zip(breakpoints, box.names, box.lines)
             ]
-        sizes = {len(cases), *(points.shape[0] for points in breakpoints)}
+            box.require_conforming(breakpoints)
+        sizes = {len(cases), *(points.shape[0] // self.patches for points in breakpoints)}
         if len(sizes - {1}) > 1:
             raise InputError(f"parameters and breakpoints need the same batch size, or 1; they have {sorted(sizes)}")
-        self.batch = max(sizes)
-        self.cases = cases if len(cases) == self.batch else cases[cases.table.new_zeros(self.batch, dtype=torch.long)]
-        breakpoints = [x if x.shape[0] == self.batch else x.repeat(self.batch, 1) for x in breakpoints]
+        count = max(sizes)
+        self.cases = cases if len(cases) == count else cases[cases.table.new_zeros(count, dtype=torch.long)]
+        self.batch = count * self.patches
+        breakpoints = [x if x.shape[0] == self.batch else x.repeat(count, 1) for x in breakpoints]
         self.compiled = backend.on_kernels(self.problem, self.device)
         continuities = [self.continuity] * box.spatial + [self.continuity if smooth_in_time else -1] * box.transient
         self.knots = list(map(self._knot_vector, range(self.dimension), breakpoints, continuities))
         self.shape = tuple(knots.size for knots in self.knots)
         self.elements = tuple(knots.elements for knots in self.knots)
         if not trusted:
-            require_memory(self.problem, self.shape, degree, self.batch, device=self.device)
-        self.numbering = Numbering(self.form, self.knots, self.device)
+            require_memory(self.problem, self.shape, degree, count, device=self.device)
+        self.numbering = Numbering(self.form, self.knots, self.device, count)
         self.warp: Warp | None = None
         self.tracked = torch.is_grad_enabled()
 
@@ -108,10 +112,20 @@ class Space:
         return [knots.marks for knots in self.knots]
 
     @remembered
+    def table(self) -> Tensor:
+        """[batch, variables]: those of `Problem.variables`."""
+        return self.form.box.row_table(self.cases.table)
+
+    @remembered
+    def variables(self) -> dict[str, Tensor]:
+        """Its columns."""
+        return dict(zip(self.problem.variables, self.table.unbind(1))) if self.form.box.topology else self.cases.values
+
+    @remembered
     def scope(self) -> Scope:
-        """Shares what depends on the parameters alone."""
-        columns = self.cases.table.T.view(len(self.problem.symbols), self.batch, *(1,) * self.dimension)
-        return Scope(dict(zip(self.problem.symbols, columns.unbind())), self.device)
+        """Shares what depends on the parameters and the patch alone."""
+        columns = self.table.T.view(len(self.problem.variables), self.batch, *(1,) * self.dimension)
+        return Scope(dict(zip(self.problem.variables, columns.unbind())), self.device)
 
     @property
     def moving(self) -> tuple[int, ...]:
@@ -147,13 +161,27 @@ class Space:
             for count, marks in zip(self.elements, self.marks)
         ]
 
-    def __getitem__(self, rows: slice | Tensor) -> "Space":
-        meshes = [points[rows] for points in self.breakpoints]
-        space = Space(self.cases[rows], meshes, self.degree, self.continuity, trusted=True)
+    def __getitem__(self, cases: slice | Tensor) -> "Space":
+        meshes = [self.of_cases(points, cases) for points in self.breakpoints]
+        space = Space(self.cases[cases], meshes, self.degree, self.continuity, trusted=True)
         if self.warp is None:
             return space
-        home = space if self.warp.space.knots is self.knots else self.warp.space[rows]
-        return space.warped(Warp(home, {axis: moved[rows] for axis, moved in self.warp.displacements.items()}))
+        home = space if self.warp.space.knots is self.knots else self.warp.space[cases]
+        moved = {axis: self.of_cases(values, cases) for axis, values in self.warp.displacements.items()}
+        return space.warped(Warp(home, moved))
+
+    def of_rows(self, rows: Tensor) -> "Space":
+        """Any rows, each as often as it is named. They make no whole cases, and so serve only to evaluate."""
+        part = object.__new__(Space)
+        vars(part).update({name: value for name, value in vars(self).items() if name not in _OF_THE_ROWS})
+        part.knots = [
+            self._knot_vector(axis, knots.breakpoints[rows], knots.continuity) for axis, knots in enumerate(self.knots)
+        ]
+        part.table, part.batch, part.warp, part.tracked = self.table[rows], len(rows), None, torch.is_grad_enabled()
+        if self.warp is None:
+            return part
+        home = part if self.warp.space.knots is self.knots else self.warp.space.of_rows(rows)
+        return part.warped(Warp(home, {axis: moved[rows] for axis, moved in self.warp.displacements.items()}))
 
     @staticmethod
     def joined(spaces: Sequence["Space"]) -> "Space":
@@ -205,8 +233,28 @@ class Space:
         return torch.zeros(self.batch, *self.shape, self.components, dtype=torch.float64, device=self.device)
 
     def by_case(self, values: Tensor) -> Tensor:
-        """[batch], to broadcast as the coefficients do."""
-        return on_axis(values, 0, self.dimension + 1)
+        """[cases], to broadcast as the coefficients do."""
+        return on_axis(self.by_row(values), 0, self.dimension + 1)
+
+    def on_grid(self, values: Tensor) -> Tensor:
+        """[cases], to broadcast as a grid's arrays do."""
+        return on_axis(self.by_row(values), 0, self.dimension)
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """From [cases, ...] to [batch, ...]."""
+        return values if self.patches == 1 else values.repeat_interleave(self.patches, 0)
+
+    def flat(self, values: Tensor) -> Tensor:
+        """From [batch, ...] to [cases, all the rest]."""
+        return values.reshape(len(values) // self.patches, -1)
+
+    def with_patches(self, values: Tensor) -> Tensor:
+        """From [batch, ...] to [cases, patches, ...], unless there is one patch."""
+        return values if self.patches == 1 else values.unflatten(0, (-1, self.patches))
+
+    def of_cases(self, values: Tensor, cases: slice | Tensor) -> Tensor:
+        """The rows of some cases."""
+        return values[cases] if self.patches == 1 else self.with_patches(values)[cases].flatten(0, 1)
 
 
 def split_components(coefficients: Tensor) -> Sequence[Tensor]:

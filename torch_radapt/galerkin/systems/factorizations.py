@@ -29,7 +29,8 @@ def band_factorization(
         return StencilFactorization(entries, mask if space.components > 1 else mask[..., 0], *options)
 
     if space.form.box.transient and space.elements[-1] > 1:
-        return Marching(stencil, free, space.degree, factorized, at_once=space.compiled and not pivoting)
+        at_once = space.compiled and not pivoting and not space.numbering.joints.is_wide(space.shape)
+        return Marching(stencil, free, space.degree, factorized, at_once, space.patches)
     return factorized(stencil, free)
 
 
@@ -51,7 +52,7 @@ def join_steps(stencil: Tensor, stored: Tensor, handed: Tensor, degree: int) -> 
 
 def band_factorizations(space: Space, stencil: Callable[[], Tensor]) -> Iterator[Factorization]:
     """The stencil is assembled once it is known to fit the memory."""
-    require_memory(space.problem, space.shape, space.degree, space.batch, banded=True, device=space.device)
+    require_memory(space.problem, space.shape, space.degree, len(space.cases), banded=True, device=space.device)
     entries = stencil()
     if space.compiled and not space.cases.indefinite:
         yield band_factorization(space, entries, pivoting=False)

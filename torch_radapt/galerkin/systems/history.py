@@ -26,7 +26,7 @@ def solve_history(stepper: Stepper, start: Tensor | None, state: Tensor | None) 
     state = _initial_state(stepper) if state is None else state
     count, first, received = space.elements[-1], 0, None
     length = 1 if stepper.form.is_rough else count
-    parts, failed = [], torch.zeros(space.batch, dtype=torch.bool, device=space.device)
+    parts, failed = [], torch.zeros(len(space.cases), dtype=torch.bool, device=space.device)
     while first < count:
         end = min(first + length, count)
         window = stepper if end - first == count else Stepper(system.during(first, end, received))
@@ -94,8 +94,9 @@ def _briskly(stepper: Stepper, start: Tensor, moving: Tensor) -> tuple[Tensor | 
 
 def _pulled(stepper: Stepper, resting: Tensor) -> tuple[Tensor, Tensor]:
     """The pull starts above the rate of growth, which keeps the solution on the branch of shorter steps."""
+    space = stepper.space
     (capacity,) = stepper.system.grid.read([stepper.form.capacity], resting)
-    inertia = capacity.nan_to_num(0, 0, 0).flatten(1).mean(1) / stepper.space.knots[-1].widths[:, 0]
-    growth = _growth(stepper, resting)[:, 0]
+    inertia = space.flat(capacity.nan_to_num(0, 0, 0)).mean(1) / space.knots[-1].widths[:: space.patches, 0]
+    growth = space.flat(_growth(stepper, resting)[:, 0]).amax(1)
     path = Continuation(inertia * growth.clamp_min(FIRST_PULL), LEAST_PULL * inertia, growth > MOST_GROWTH, RATIO)
     return path.follow(stepper, resting, lambda pull: Easing(stepper.mass(pull), resting))

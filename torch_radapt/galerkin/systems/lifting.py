@@ -117,7 +117,7 @@ def _side_misfit(at: Pointwise, condition: Condition, u: Derivatives) -> terms.T
 @owned
 def _undefined_on_the_edge(form: Form, condition: Condition) -> bool:
     """Whether the formula fails on the side or at its corners, but has a limit there, as x log x does."""
-    box, side = form.box, condition.side
+    box, side, scatter = form.box, condition.side, form.scatter.on(condition.side)
     if not condition.value.has(*box.axes):
         return False
     ends = [[(a, 1) for a in lines[:-1]] + [(b, -1) for b in lines[1:]] for lines in box.lines]
@@ -126,7 +126,7 @@ def _undefined_on_the_edge(form: Form, condition: Condition) -> bool:
 
     def at(steps: float) -> Tensor:
         places = corners[..., 0] + steps * corners.new_tensor(box.insets) * corners[..., 1]
-        return form.scatter(condition.value, dict(enumerate(places.T[..., None])))
+        return scatter(condition.value, dict(enumerate(places.T[..., None, None])))
 
-    size = form.scatter(condition.value).abs().nanmedian()
+    size = scatter(condition.value).abs().nanmedian()
     return bool((~at(0).isfinite() & ((at(1) - at(100)).abs() <= 1e-3 * size)).any())

@@ -92,6 +92,6 @@ def first_iterate(stepper: Stepper) -> Tensor:
     if stepper.form.dirichlet:
         factors = band_factorization(space, stepper.laplacian(with_mass=False), symmetric=True, pivoting=False)
         return -factors.solve(system.applied(system.lifting, stepper.diagonal(stepper.slopes, stepper.inside), False))
-    sums = [system.residual(space.zeros() + level).flatten(1).sum(1) for level in CONSTANT_GUESSES]
+    sums = [space.flat(system.residual(space.zeros() + level)).sum(1) for level in CONSTANT_GUESSES]
     imbalance = torch.stack(sums).abs().nan_to_num(torch.inf)
     return space.zeros() + space.by_case(imbalance.new_tensor(CONSTANT_GUESSES)[imbalance.argmin(0)])

@@ -24,7 +24,7 @@ def growth_rate(stepper: Stepper, current: Tensor) -> Tensor:
     form, system = stepper.form, stepper.system
 
     def largest(values: Tensor) -> Tensor:
-        return values.nan_to_num(0, 0, 0).flatten(1).amax(1).clamp_min(0)
+        return stepper.space.flat(values).nan_to_num(0, 0, 0).amax(1).clamp_min(0)
 
     rate = largest(system.grid.read([form.growth], current)[0])
     for condition, growth in form.side_growths:
@@ -61,11 +61,11 @@ def settled(stepper: Stepper, start: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _slowest_mode(stepper: Stepper, factorization: Factorization, mode: Tensor) -> tuple[Tensor, Tensor]:
     """Nearer to the factorized matrix's mode with the least eigenvalue, and an estimate of that."""
-    unit = stepper.diagonal(stepper.values, stepper.inside)
+    unit, flat = stepper.diagonal(stepper.values, stepper.inside), stepper.space.flat
     for _ in range(ITERATIONS):
         weighted = stepper.system.applied(mode, unit, with_law=False)
         following = factorization.solve(weighted)
-        eigenvalue = (weighted * mode).flatten(1).sum(1) / (weighted * following).flatten(1).sum(1)
-        size = following.flatten(1).abs().amax(1)
+        eigenvalue = flat(weighted * mode).sum(1) / flat(weighted * following).sum(1)
+        size = flat(following).abs().amax(1)
         mode = stepper.pick(size.isfinite() & (size > 0), following / stepper.space.by_case(size), mode)
     return mode, eigenvalue

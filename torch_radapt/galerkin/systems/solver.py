@@ -41,7 +41,7 @@ def solve_system(system: System, start: Tensor | None = None, strict: bool = Fal
     space = system.space
     count = space.elements[-1]
     if not space.form.box.transient or count <= (
-        length := window(space.problem, space.shape, space.degree, space.batch)
+        length := window(space.problem, space.shape, space.degree, len(space.cases))
     ):
         return _solved(system, start, None, strict)
     parts: list[Tensor] = []
@@ -125,7 +125,7 @@ def _require_finite(system: System) -> None:
         if system.lifting.isfinite().all()
         else "Dirichlet data"
     )
-    case = int((system.load + system.lifting).flatten(1).isfinite().all(1).long().argmin())
+    case = int(space.flat(system.load + system.lifting).isfinite().all(1).long().argmin())
     scope = inspection_scope(form.box, space.cases.values, space.device)
     remedy = OVERFLOW if any(overflows(c.value, scope) for c in form.dirichlet) else "check the formulas"
     raise InputError(f"the {part} are not finite{describe(space.cases.values, case)}: {remedy}")
@@ -164,7 +164,7 @@ def _refined(system: System, factorization: Factorization, guess: Tensor) -> tup
     """One step of iterative refinement, which carries the gradient; and its relative size for each case."""
     start = torch.where(system.space.numbering.free, guess, system.lifting)
     step = FactorizedSolve.apply(system.residual(start), factorization)
-    return start + step, back_end(system.space).relative_size(step, start)
+    return start + step, back_end(system.space).relative_size(*map(system.space.flat, (step, start)))
 
 
 @torch.no_grad()
@@ -176,7 +176,7 @@ def check_resonance(system: System, factorization: Factorization, coefficients: 
     sizes = []
     for step in range(3):
         applied = system.applied(coefficients, negative_reaction, with_law=False)
-        sizes.append((applied * coefficients).flatten(1).sum(1))
+        sizes.append(space.flat(applied * coefficients).sum(1))
         if step < 2:
             coefficients = factorization.solve(applied)
     amplification = (sizes[2] / sizes[1]).sqrt().nan_to_num(0)

@@ -1,4 +1,4 @@
-"""One damped step of Newton's method, for a batch of cases and without a graph. Arrays of a number a case are [batch].
+"""One damped step of Newton's method, for a batch of cases and without a graph. Arrays of a number a case are [cases].
 
 A step is shortened until the next correction shrinks (Deuflhard's natural monotonicity test), and crosses no pole.
 At kinks and roots that test may pass no step. There the step ends where the residual no longer pushes along it.
@@ -15,7 +15,6 @@ from ...constants import cached
 from ...errors import SolveError
 from ...formulas.symbolic import State
 from ...linalg import Factorization
-from ..space.space import on_axis
 from .factorizations import band_factorization
 from .system import Added, System
 
@@ -55,18 +54,19 @@ class Stepper:
         self.slopes = [State.of(u.component, i) for u in self.values for i in range(self.form.box.spatial)]
         self._last: tuple[Tensor, Easing, Tensor] | None = None  # an iterate, its easing and its residual
         self._first_residual: Tensor | None = None
+        self._flat = self.space.flat
 
     def pick(self, chosen: Tensor, one: Tensor | float, other: Tensor | float) -> Tensor:
         return torch.where(self.space.by_case(chosen), one, other)
 
     def diagonal(self, states: list[State], factor: Tensor) -> Added:
         """The terms factor state(v) state(u), for a factor of each case or at each point."""
-        factor = on_axis(factor, 0, self.space.dimension) if factor.ndim == 1 else factor
+        factor = self.space.on_grid(factor) if factor.ndim == 1 else factor
         return {(state, state): factor for state in states}
 
     def mass(self, factor: Tensor) -> Added:
         """factor u v, outside the holes."""
-        return self.diagonal(self.values, self.inside * on_axis(factor, 0, self.space.dimension))
+        return self.diagonal(self.values, self.inside * self.space.on_grid(factor))
 
     def held(self, coefficients: Tensor) -> Tensor:
         """With the Dirichlet values."""
@@ -81,7 +81,7 @@ class Stepper:
     def length(self) -> Tensor:
         """The domain's extent in space."""
         positions = list(self.form.geometry.positions.values())[: self.form.box.spatial]
-        places = torch.stack(self.system.grid.read(positions, self.system.lifting)).flatten(2)
+        places = torch.stack(list(map(self._flat, self.system.grid.read(positions, self.system.lifting))))
         return (places.amax(2) - places.amin(2)).amax(0)
 
     def scales(self, current: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +93,7 @@ class Stepper:
         orders = {pair: len(pair[0].directions) + len(pair[1].directions) for pair in steady}
         lower = [pair for pair in steady if orders[pair] < 2]
         found = self.system.grid.read([self.form.stiffness, *(steady[pair] for pair in lower)], current)
-        stiffness, *coefficients = (values.flatten(1).nan_to_num(0, 0, 0) for values in found)
+        stiffness, *coefficients = (self._flat(values).nan_to_num(0, 0, 0) for values in found)
         size = stiffness = stiffness.mean(1).clamp_min(0)
         for pair, values in zip(lower, coefficients):
             reach = self.length if orders[pair] == 1 else (self.length / 3) ** 2
@@ -107,7 +107,7 @@ class Stepper:
     def factorized(self, current: Tensor, easing: Easing = NO_EASING) -> tuple[Factorization, Tensor]:
         """The tangent, and which cases have none: they get a stand-in, so that they do not spoil the others."""
         stencil = self.system.stencil(current, easing.terms | easing.in_the_tangent)
-        singular = ~stencil.flatten(1).sum(1).isfinite()
+        singular = ~self._flat(stencil).sum(1).isfinite()
         if not singular.any():
             try:
                 # No refinement checks these, so the faster ones without pivots must show that they lost no digits.
@@ -127,10 +127,10 @@ class Stepper:
         def correction(trial: Tensor) -> tuple[Tensor, Tensor]:
             """And the residual. Both are NaN where the trial is not allowed."""
             residual = self._residual(trial, easing)
-            allowed = residual.flatten(1).sum(1).isfinite()
+            allowed = self._flat(residual).sum(1).isfinite()
             if poles and trial is not current:
                 for old, new in zip(poles, self.system.grid.read(self.form.denominators, trial)):
-                    allowed = allowed & ~(old * new < 0).flatten(1).any(1)
+                    allowed = allowed & ~self._flat(old * new < 0).any(1)
             return self.pick(allowed, factorization.solve(self.pick(allowed, residual, 0.0)), torch.nan), residual
 
         step, residual = correction(current)
@@ -160,9 +160,9 @@ class Stepper:
     def _has_converged(self, before: Tensor, after: Tensor, residual: Tensor) -> Tensor:
         stalled = after >= STALLED * before
         if self.form.is_rough:  # where a tangent is nearly infinite, corrections are small far from the solution
-            imbalance = _norms(torch.where(self.space.numbering.free, self.space.numbering.joined(residual), 0.0))
+            imbalance = self._norms(torch.where(self.space.numbering.free, self.space.numbering.joined(residual), 0.0))
             if self._first_residual is None:
-                self._first_residual = imbalance.maximum(_norms(residual)).maximum(_norms(self.system.load))
+                self._first_residual = imbalance.maximum(self._norms(residual)).maximum(self._norms(self.system.load))
             stalled = stalled & ((imbalance <= BALANCED * self._first_residual) | (before < NEGLIGIBLE))
         return (after < CONVERGED) & (stalled | (after * after < NEGLIGIBLE * before) & (after < STALLED * before))
 
@@ -176,7 +176,7 @@ class Stepper:
 
         def push(further: Tensor, residual: Tensor) -> Tensor:
             force = further if self.form.box.transient else residual + 0 * further
-            return (force * step).flatten(1).sum(1)
+            return self._flat(force * step).sum(1)
 
         first = push(step, residual)
         low, high, at_low, at_high = 0 * first, 0 * first + 1, first, first * torch.nan
@@ -210,11 +210,16 @@ class Stepper:
     def _relative_to(self, current: Tensor, step: Tensor) -> Callable[[Tensor], Tensor]:
         """The measure of corrections. Each time element is measured by the largest values up to it."""
         if not self.form.box.transient:
-            scale = torch.maximum(_norms(current), _norms(step)).clamp_min(1e-300)
-            return lambda correction: _norms(correction) / scale
+            scale = torch.maximum(self._norms(current), self._norms(step)).clamp_min(1e-300)
+            return lambda correction: self._norms(correction) / scale
 
         def by_element(values: Tensor) -> Tensor:
-            shape = (len(values), -1, self.space.elements[-1], (self.space.degree + 1) * self.space.components)
+            shape = (
+                len(self.space.cases),
+                -1,
+                self.space.elements[-1],
+                (self.space.degree + 1) * self.space.components,
+            )
             return values.reshape(shape).abs().amax((1, 3))
 
         scales = torch.maximum(by_element(current), by_element(step)).cummax(1).values.clamp_min(1e-300)
@@ -222,12 +227,11 @@ class Stepper:
 
     def is_admissible(self, current: Tensor) -> Tensor:
         """A root at which the diffusion is negative is no solution. Beside a front that starts at 0 it may dip."""
-        sound = current.flatten(1).isfinite().all(1)
+        sound = self._flat(current).isfinite().all(1)
         for values in self.system.grid.read(self.form.positive_in_a_solution, current):
-            least, largest = values.flatten(1).amin(1), values.flatten(1).amax(1)
+            least, largest = self._flat(values).aminmax(dim=1)
             sound = sound & (least >= -DIP * largest)
         return sound
 
-
-def _norms(coefficients: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(coefficients.flatten(1), dim=1)
+    def _norms(self, coefficients: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(self._flat(coefficients), dim=1)

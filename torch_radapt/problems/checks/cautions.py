@@ -16,7 +16,7 @@ TARGETS, SEEDS, STEPS = 150, 8, 20  # of the search for a point that the geometr
 @torch.no_grad()
 def cautions(form: Form) -> list[str]:
     found = list(form.boundary.cautions)
-    if form.geometry.curved:
+    if form.geometry.curved and not form.geometry.shape:
         found += list(_open_seams(form)) or _overlap(form)
     if form.exact:
         found += [*_kinks(form, form.exact), *_misfits(form, form.exact)][:1]
@@ -74,6 +74,8 @@ def _kinks(form: Form, exact: list[Expr]) -> Iterator[str]:
     conditions = {node for part in exact for node in part.atoms(Positive)}
     roots = {root for node in conditions if (root := node.root())}
     for axis, (symbol, lines) in enumerate(zip(box.axes, box.lines)):
+        if form.geometry.shape and axis < box.spatial:
+            continue
         places = [scatter.scope.tensor(line) for line in lines[1:-1]]
         places += [scatter(at) for along, at in sorted(roots, key=str) if along == symbol]
         places = [place for place in places if ((place > lines[0]) & (place < lines[-1])).all()]
@@ -90,10 +92,10 @@ def _kinks(form: Form, exact: list[Expr]) -> Iterator[str]:
 
 def _misfits(form: Form, exact: list[Expr]) -> Iterator[str]:
     """Stated data that disagree with `exact` make `error` meaningless."""
-    box, scatter = form.box, form.scatter
+    scatter = form.scatter
     for condition in (*form.dirichlet, *form.initial):
         side, solution = condition.side, exact[condition.component]
-        if condition.value != solution and side.blocks.all():
-            stated, true = (scatter(f, {side.axis: box.inside(side)}) for f in (condition.value, solution))
+        if condition.value != side.only(solution) and side.blocks.all():
+            stated, true = (scatter.inside(f, side) for f in (condition.value, solution))
             if ((stated - true).abs() > 2e-2 * scatter(solution).nan_to_num(0, 0, 0).abs().amax()).any():
                 yield f"exact differs from the value stated on {side.name}, so error is not the solver's: correct one"

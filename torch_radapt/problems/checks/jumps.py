@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...formulas.evaluation import Scope
-from ...formulas.symbolic import Positive, State, unmapped
+from ...formulas.symbolic import PATCH, Positive, State, unmapped
 from ..domain.box import Box
 from ..form import Form
 from ..survey.landmarks import landmarks
@@ -18,6 +18,7 @@ Values = Mapping[str, Tensor]
 Along = Callable[[Tensor], Tensor]  # from places on an axis to a formula's values, [cases, lines, places]
 MOST_NAMED = 24  # interfaces in one message
 SCAN_LINES, SCAN_STEPS = 64, 1000  # lines through the box along an axis, and even steps on each
+MOST_LINES = 256  # where many patches need more
 HALVINGS = 45  # bring a step of the scan down to a rounding
 
 # Distances along an axis, in units of its `Box.insets`.
@@ -35,16 +36,21 @@ def check_jumps(form: Form, probes: Values) -> list[str]:
     """Refuse a jump on a fixed coordinate line that is no interface. Returns a caution about any other jump."""
     box, probes = form.box, {name: column[:8] for name, column in probes.items()}
     formulas = list(form.coefficients.items())
-    if form.geometry.curved and not form.geometry.patch:
+    shape = form.geometry.shape
+    if form.geometry.curved and not form.geometry.patch and not (shape and shape.is_smooth):
         formulas += [("the geometry", position) for position in form.geometry.positions.values()]
         formulas += [("the slope of the geometry", entry) for entry in form.geometry.jacobian]
     for name, formula in formulas:
         formula = unmapped(formula).xreplace(dict.fromkeys(formula.atoms(State), S.Half))
         if box.constant_in_blocks(formula):
             continue
-        marks = landmarks(box, [formula], probes)
+        marks = landmarks(box, [] if shape else [formula], probes)
         for axis in (axis for axis, symbol in enumerate(box.axes) if formula.has(symbol)):
             label, lines = box.names[axis], list(box.lines[axis])
+            if shape and axis < box.spatial:
+                if np.isfinite(_jumps(box, formula, axis, probes, lines, marks[..., axis].numpy())).any():
+                    return [f"{name} jumps inside a patch, so convergence is slow: put an edge there, and use regions"]
+                continue
             missing: list[float] = []
             while len(missing) < MOST_NAMED:
                 found = _jumps(box, formula, axis, probes, sorted(lines + missing), marks[..., axis].numpy())
@@ -96,10 +102,11 @@ def _jumps(box: Box, formula: Expr, axis: int, probes: Values, lines: Sequence[f
 def _along_lines(box: Box, formula: Expr, axis: int, probes: Values) -> Along:
     """The formula on random lines along an axis, which are the same at each call."""
     random = np.random.RandomState(0)
-    count = SCAN_LINES if len(box.axes) > 1 else 1
+    count = min(SCAN_LINES + 2 * (box.patches - 1), MOST_LINES) if len(box.axes) > 1 else 1
     variables = {name: column[:, None, None] for name, column in probes.items()}
     for name, span in zip(box.names, box.lines):
         variables[name] = torch.from_numpy(random.uniform(span[0], span[-1], (1, count, 1)))
+    variables[PATCH.name] = torch.from_numpy(np.resize(random.permutation(box.patches), (1, count, 1)).astype(float))
 
     def along(places: Tensor) -> Tensor:
         scope = Scope(variables | {box.names[axis]: places}, torch.device("cpu"))

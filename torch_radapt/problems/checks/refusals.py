@@ -14,8 +14,9 @@ from ...errors import InputError, warn
 from ...formulas.evaluation import Scope, overflows
 from ...formulas.intervals import Ranges, bounds
 from ...formulas.parsing import OVERFLOW
-from ...formulas.symbolic import Coordinate, Opaque, State
+from ...formulas.symbolic import PATCH, State, has_callable
 from ..domain.box import Box, Side
+from ..domain.geometry import Geometry
 from ..form import Form
 from .supports import connected_parts, touched
 
@@ -57,7 +58,7 @@ def _inspection_points(box: Box, device: torch.device) -> list[Tensor]:
 
 
 def inspection_scope(box: Box, values: Values, device: torch.device) -> Scope:
-    columns = {name: column.view(-1, *(1,) * len(box.axes)) for name, column in values.items()}
+    columns = {name: column.view(-1, *(1,) * len(box.axes)) for name, column in box.rows(values, device).items()}
     return Scope(columns | dict(zip(box.names, _inspection_points(box, device))), device)
 
 
@@ -65,6 +66,17 @@ def describe(values: Values, case: int) -> str:
     """' at a=1, b=2', or nothing for a problem without parameters."""
     text = ", ".join(f"{name}={float(column[case].detach()):.6g}" for name, column in values.items())
     return f" at {text}" if text else ""
+
+
+def patch_and_place(geometry: Geometry, values: Values, scope: Scope, faulty: Tensor) -> tuple[str, str]:
+    """The first patch with a fault among the points of an `inspection_scope`; and 'near x = 1, y = 2 at a=3'."""
+    box = geometry.box
+    shape = torch.broadcast_shapes(*(scope.variable(name).shape for name in scope.variables))
+    index = tuple(faulty.expand(shape).nonzero()[0].tolist())
+    case, patch = divmod(index[0], box.patches)
+    coordinates = geometry.positions if geometry.shape else dict(zip(box.names, box.axes))
+    place = ", ".join(f"{name} = {float(scope(x).expand(shape)[index]):.4g}" for name, x in coordinates.items())
+    return geometry.shape.patch_name(patch) if geometry.shape else "", f"near {place}{describe(values, case)}"
 
 
 def check_cases(form: Form, values: Values, device: torch.device, with_source: bool = False) -> bool:
@@ -93,6 +105,7 @@ def proved_verdict(form: Form, ranges: Ranges) -> bool | None:
     """What `check_cases` returns wherever the parameters are within `ranges`; None unless intervals prove it."""
     plan = _plan(form)
     ranges = {**ranges, **{name: (lines[0], lines[-1]) for name, lines in zip(form.box.names, form.box.lines)}}
+    ranges[PATCH.name] = 0, form.box.patches - 1
     finite = all(bounds(formula, ranges) for formula in plan.finite)
     positive = all((found := bounds(formula, ranges)) and found[0] > LEAST_POSITIVE for formula in plan.positive)
     return plan.resonant if plan.fixed_data_hold and finite and positive else None
@@ -107,11 +120,11 @@ def _plan(form: Form) -> _Plan:
         """A callable may hold weights that change; a NURBS patch is opaque too, but fixed."""
         if geometry.patch and formula is geometry.volume:
             return False
-        return formula.has(Opaque) or not all(isinstance(symbol, Coordinate) for symbol in formula.free_symbols)
+        return has_callable(formula) or bool(formula.free_symbols - {*box.axes, PATCH})
 
     finite = [formula for formula in form.coefficients.values() if not formula.has(State)]
     positive = [formula for _, formula in form.requirements if not formula.has(State)]
-    if geometry.curved:
+    if geometry.curved and (not geometry.shape or varies(geometry.volume)):  # a fixed shape has been checked
         positive.append(geometry.volume)
     scope = inspection_scope(box, {}, CPU)
     fixed_data_hold = _all_hold(scope, [f for f in finite if not varies(f)], [f for f in positive if not varies(f)])
@@ -140,17 +153,15 @@ def _all_hold(scope: Scope, finite: Sequence[Expr], positive: Sequence[Expr]) ->
 
 def _report_faults(form: Form, values: Values, scope: Scope, with_source: bool) -> None:
     """Test the formulas one by one, to name the first fault with its place and its case."""
-    box, points = form.box, _inspection_points(form.box, scope.device)
 
     def complaint(good: Tensor, fault: str, remedy: str) -> str:
-        case, *index = (~good).expand(torch.broadcast_shapes(good.shape, (1,) * (len(points) + 1))).nonzero()[0]
-        place = ", ".join(f"{n} = {float(p.flatten()[i]):.4g}" for n, p, i in zip(box.names, points, index))
-        return f"{fault} near {place}{describe(values, int(case))}: {remedy}"
+        patch, place = patch_and_place(form.geometry, values, scope, ~good)
+        return f"{fault}{patch and ' in ' + patch} {place}: {remedy}"
 
     if form.geometry.curved:
         volume = scope(form.geometry.volume)
         if not (good := (volume > -FOLDED * volume.nan_to_num(0, 0, 0).max()) & (volume != 0)).all():
-            remedy = "make it one-to-one"
+            remedy = form.geometry.shape.unfold if form.geometry.shape else "make it one-to-one"
             if form.geometry.patch:
                 remedy += "; are the control points in the other order? The last axis runs fastest"
             raise InputError(complaint(good, "the geometry map is folded or flat", remedy))
@@ -219,6 +230,8 @@ def _unanchored_case(
         for reaction, blocks in reach.items():
             reached = torch.tensor(np.kron(blocks, in_a_block)[None], device=device)  # [1, n₁, n₂, ...]
             reacts = reacts | ((sampled[reaction] != 0) & reached).flatten(1).any(1)
+        if len(reacts) > 1:
+            reacts = reacts.view(-1, box.patches).any(1)
         if not reacts.all():
             return int(reacts.long().argmin())
     return None

@@ -58,9 +58,9 @@ def _constraints(form: Form, motion: Sequence[Expr], supports: Sequence[Conditio
     """How far a motion moves the supported components, and opens the seams: [constraints, cases]."""
     box, scatter = form.box, form.scatter
     size = torch.stack([scatter(part).nan_to_num(0, 0, 0).abs().max() for part in motion]).max()
-    rows = [scatter(motion[c.component], {c.side.axis: box.inside(c.side)}) for c in supports]
+    rows = [scatter.inside(motion[c.component], c.side) for c in supports]
     for axis in box.periodic:
         low, high = box.lines[axis][0], box.lines[axis][-1]
         rows += [scatter(part, {axis: low}) - scatter(part, {axis: high}) for part in motion]
     like = scatter(form.geometry.volume + sum(form.geometry.positions.values()))
-    return torch.cat([like[:0], *(row.expand_as(like)[:50] for row in rows)]).nan_to_num(0, 0, 0) / size
+    return torch.cat([like[:0], *(row.expand_as(like)[: 50 + box.patches] for row in rows)]).nan_to_num(0, 0, 0) / size

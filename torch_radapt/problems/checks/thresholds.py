@@ -16,7 +16,7 @@ from torch import Tensor
 from ...constants import owned
 from ...formulas.evaluation import Scope
 from ...formulas.roots import TINY
-from ...formulas.symbolic import Opaque, Positive, Select, State, coordinates
+from ...formulas.symbolic import PATCH, Positive, Select, State, coordinates, has_callable
 from ..domain.scatter import COUNT, Scatter
 from ..form import Form
 from ..survey.survey import Survey
@@ -58,7 +58,7 @@ def moving_a_jump(form: Form, formulas: tuple[Expr, ...], moving: tuple[int, ...
                     continue
             if names - found and _jumps(form.scatter, formula, switch):
                 found |= names
-        if formula.has(Opaque, sympy.atan2):
+        if has_callable(formula) or formula.has(sympy.atan2):
             found |= {name for name in form.scatter.parameters if _hides_a_jump(form.scatter, formula, name)}
     return found
 
@@ -92,6 +92,7 @@ def _hides_a_jump(scatter: Scatter, formula: Expr, name: str) -> bool:
 def coinciding(survey: Survey, values: Mapping[str, Tensor], like: Tensor) -> set[str]:
     """The parameters of two switches that are in one place, in some case. Their jumps cannot be told apart."""
     box, found = survey.form.box, set[str]()
+    values, like = box.rows(values, like.device), box.row_table(like)
     for axis, formulas in enumerate(survey.jumps):
         places, (low, *_, high) = survey.switches(axis, values, like), box.lines[axis]
         margin = SAME_PLACE * box.insets[axis]
@@ -116,7 +117,7 @@ def _jumps(scatter: Scatter, formula: Expr, switch: Expr) -> bool:
     """Bisection between samples on either side finds the switch. One that no two samples enclose may be a jump."""
     gap = formula.xreplace({switch: S.One}) - formula.xreplace({switch: S.Zero})
     one = _samples(scatter, formula.free_symbols)
-    other = {name: values.roll(1) for name, values in one.items()}
+    other = {name: values if name == PATCH.name else values.roll(1) for name, values in one.items()}
 
     def between(share: Tensor | float, expression: Expr) -> Tensor:
         variables = {name: values.lerp(other[name], share) for name, values in one.items()}

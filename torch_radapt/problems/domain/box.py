@@ -1,18 +1,25 @@
 """The box that the knots live in: its axes, the blocks between its interfaces, and its holes."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from sympy import Expr, S
+from torch import Tensor
 
+from ...constants import cached
 from ...errors import InputError, require_known
 from ...files.text import mapping, sequence
+from ...formulas.by_patch import by_patch
 from ...formulas.evaluation import Scope
 from ...formulas.parsing import constant_value
 from ...formulas.symbolic import Coordinate, Mapped, Positive, Select, State, coordinates, number, unmapped
+
+if TYPE_CHECKING:
+    from ..patches.topology import Topology
 
 MOST_BLOCKS = 1000
 Block = tuple[int, ...]
@@ -27,6 +34,21 @@ class Side:
     index: int
     direction: int
     blocks: np.ndarray  # which blocks of the other axes it covers; length 1 along `axis`
+    patches: np.ndarray | None = None  # which patches have it, in a shape of patches
+    other_names: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.name, *self.other_names
+
+    @cached
+    def on(self) -> Expr:
+        """1 in the patches that have it, and else 0."""
+        return S.One if self.patches is None else by_patch(self.patches)
+
+    def only(self, formula: Expr) -> Expr:
+        """Its data, kept from the other patches, where they may be undefined or sharp."""
+        return Select(self.on, formula, S.Zero) if formula.has(Coordinate, State) else formula
 
     @property
     def place(self) -> tuple[int, int, int]:
@@ -34,7 +56,13 @@ class Side:
 
 
 class Box:
-    """The axes of `domain`, then that of `time`. `spatial` counts the former, and `periodic` lists indices."""
+    """The axes of `domain`, then that of `time`. `spatial` counts the former, and `periodic` lists indices.
+
+    `chords` has the lines of each set of breakpoints that a mesh needs. Here those are the axes; see `Patchwork`.
+    """
+
+    patches = 1
+    topology: "Topology | None" = None
 
     def __init__(
         self, domain: object, time: object = None, periodic: object = (), names: Mapping[str, Expr] | None = None
@@ -61,11 +89,53 @@ class Box:
         shape = [len(lines) - 1 for lines in self.lines]
         if np.prod(shape) > MOST_BLOCKS:
             raise InputError(f"the interfaces make more than {MOST_BLOCKS} blocks: declare fewer")
-        self.active = np.ones(shape, bool)
+        self.active, self.chords = np.ones(shape, bool), self.lines
         self.lengths = tuple(lines[-1] - lines[0] for lines in self.lines)
         self._constant: dict[Expr, bool] = {}
         # A few roundings' worth of distance: enough to be on one side of a line.
         self.insets = tuple(2e-15 * max(abs(lines[0]), abs(lines[-1])) for lines in self.lines)
+
+    def rows(self, values: Mapping[str, Tensor], device: torch.device) -> Mapping[str, Tensor]:
+        """From the parameters' columns, all variables that formulas need beside the axes, for each row of a batch."""
+        return values
+
+    def row_table(self, table: Tensor) -> Tensor:
+        """The same, from [cases, parameters] to [rows, variables]."""
+        return table
+
+    def shared(self, elements: int) -> int:
+        """The elements along each patch with which all have about as many as one box has with `elements`."""
+        return max(round(elements / self.patches ** (1 / self.spatial)), 2)
+
+    def by_chord(self, by_axis: Sequence) -> list:
+        return list(by_axis)
+
+    def largest_by_chord(self, by_axis: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """From values [patches, places along the axis] for each axis, the largest at each place of each chord."""
+        return [values[0] for values in by_axis]
+
+    def spread(self, chords: Sequence[Tensor]) -> list[Tensor]:
+        """From each chord's breakpoints [cases, N + 1] to each axis's [rows, N + 1]."""
+        return list(chords)
+
+    def gathered(self, breakpoints: Sequence[Tensor]) -> list[Tensor]:
+        """The inverse."""
+        return list(breakpoints)
+
+    def require_conforming(self, breakpoints: Sequence[Tensor]) -> None:
+        """Of each axis, [rows, N + 1]."""
+
+    def require_sides(self, kind: str, names: Sequence[object], *others: str) -> None:
+        require_known(kind, names, dict.fromkeys([*others, *(name for side in self.sides() for name in side.names)]))
+
+    def pieces(self, side: Side) -> np.ndarray:
+        """A mask of the smallest parts of a side that can have a condition of their own."""
+        return side.blocks
+
+    def parts(self, side: Side, pieces: np.ndarray) -> Iterator[Side]:
+        """Sides that cover some of those."""
+        if pieces.any():
+            yield replace(side, blocks=pieces)
 
     def where(self, condition: Expr, key: str, side: Side | None = None) -> np.ndarray:
         """In which blocks, or on which blocks of a side, a condition holds. It may switch on interfaces only."""

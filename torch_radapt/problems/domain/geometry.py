@@ -1,4 +1,4 @@
-"""The fixed map X from the box to the physical domain: the identity, formulas, or one NURBS patch."""
+"""The fixed map X from the box to the physical domain: the identity, formulas, a NURBS patch or a shape."""
 
 import sympy
 from sympy import Expr, Matrix, S
@@ -8,6 +8,7 @@ from ...errors import InputError
 from ...files.text import mapping
 from ...formulas.names import Names
 from ...formulas.symbolic import Coordinate, Mapped, Power, coordinates, unmapped
+from ..patches.shape import Shape
 from .box import Box, Side
 from .patch import Patch
 from .scatter import Scatter
@@ -24,7 +25,8 @@ class Geometry:
     def __init__(self, statement: object, box: Box, names: Names, scatter: Scatter) -> None:
         self.box, self.scatter, self.curved = box, scatter, bool(statement)
         self.patch = statement if isinstance(statement, Patch) else None
-        self.unit = self.patch.unit if self.patch else None
+        self.shape = statement if isinstance(statement, Shape) else None
+        self.unit = getattr(statement, "unit", None)
         formulas = self._read(statement, names)
         self.positions = {name: self._define(name, formula, names) for name, formula in formulas.items()}
         self.jacobian = Matrix(list(formulas.values())).jacobian(box.axes)
@@ -34,6 +36,8 @@ class Geometry:
         adjugate = self.jacobian.adjugate(method="laplace") if len(box.axes) > 1 else Matrix([[1]])
         self.cofactors = self.orientation * adjugate
         self.inverse = self.cofactors / self.volume
+        used = {symbol.name for formula in formulas.values() for symbol in formula.free_symbols}
+        self.parameters = tuple(name for name in scatter.parameters if name in used)
         self._curvatures: dict[tuple[int, ...], Expr] = {}
 
     def _read(self, statement: object, names: Names) -> dict[str, Expr]:
@@ -41,6 +45,8 @@ class Geometry:
         box = self.box
         if self.patch:
             formulas = self.patch.positions(box)
+        elif self.shape:
+            formulas = self.shape.positions(box, names)
         elif statement:
             stated = mapping(statement, "geometry").items()
             formulas = {str(name): names.read(value, f"geometry.{name}") for name, value in stated}
@@ -58,6 +64,15 @@ class Geometry:
         elif names.plain.get(name) != formula:
             raise InputError(f"geometry: '{name}' is an axis, a parameter or a let already; rename that")
         return names.plain[name]
+
+    @cached
+    def has_poles(self) -> bool:
+        return bool(self.shape.topology.poles) if self.shape else any(map(self.collapsed, self.box.sides()))
+
+    @cached
+    def is_affine(self) -> bool:
+        """In each patch of a shape."""
+        return self.shape is not None and not self.jacobian.has(Coordinate)
 
     @cached
     def metric(self) -> Matrix:
@@ -106,7 +121,9 @@ class Geometry:
 
     def collapsed(self, side: Side) -> tuple[int, ...]:
         """The axes along which a side has no extent, as the angle at the centre of a disc."""
-        axes = [axis for axis in range(self.box.spatial) if axis != side.axis] if self.curved else []
+        axes = [axis for axis in range(self.box.spatial) if axis != side.axis]
+        if not self.curved or self.shape:  # a shape's collapsed faces are no sides
+            return ()
         return tuple(axis for axis in axes if self.scatter.vanishes(self.metric[axis, axis], side))
 
 

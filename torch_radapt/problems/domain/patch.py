@@ -41,10 +41,7 @@ class Patch:
             raise InputError("geometry.knots needs a rising, open knot vector for each axis, such as [0, 0, 1, 1]")
         degrees = sequence(stated.get("degrees"), "geometry.degrees", len(knots))
         degrees = [require_count("geometry.degrees", degree, 1, HIGHEST_DEGREE) for degree in degrees]
-        for vector, degree in zip(knots, degrees):
-            repeats = np.unique(vector, return_counts=True)[1]
-            if len(repeats) < 2 or (repeats[[0, -1]] != degree + 1).any() or (repeats[1:-1] > degree).any():
-                raise InputError("geometry.knots: repeat each end degree + 1 times, and no inner knot as often")
+        require_open(knots, degrees)
         shape, size = tuple(len(vector) - degree - 1 for vector, degree in zip(knots, degrees)), len(knots)
         points = _array(stated.get("control_points"), "geometry.control_points")
         weights = _array(stated["weights"], "geometry.weights") if "weights" in stated else np.ones(shape)
@@ -53,7 +50,7 @@ class Patch:
             raise InputError(f"geometry: these knots need control_points {[*shape, size]} and weights {list(shape)}")
         if (weights <= 0).any():
             raise InputError("geometry.weights must be above 0")
-        return cls(degrees, knots, _flattened(points.reshape(*shape, -1), size), weights.reshape(shape))
+        return cls(degrees, knots, flattened(points.reshape(*shape, -1), size), weights.reshape(shape))
 
     def stored(self) -> dict[str, Any]:
         knots = [vector.tolist() for vector in self.knots]
@@ -78,6 +75,14 @@ class Patch:
         return {name: opaque(partial(spline.jet, i), box.axes[: box.spatial]) for i, name in enumerate(names)}
 
 
+def require_open(knots: Sequence[np.ndarray], degrees: Sequence[int]) -> None:
+    for vector, degree in zip(knots, degrees):
+        require_count("geometry.degrees", degree, 1, HIGHEST_DEGREE)
+        repeats = np.unique(vector, return_counts=True)[1]
+        if len(repeats) < 2 or (repeats[[0, -1]] != degree + 1).any() or (repeats[1:-1] > degree).any():
+            raise InputError("geometry.knots: repeat each end degree + 1 times, and no inner knot as often")
+
+
 def _array(values: object, key: str) -> np.ndarray:
     def read(value: Any) -> Any:
         if isinstance(value, list | tuple) or np.ndim(value):
@@ -90,7 +95,7 @@ def _array(values: object, key: str) -> np.ndarray:
         raise error if isinstance(error, InputError) else InputError(f"{key}: its rows differ in length") from None
 
 
-def _flattened(points: np.ndarray, size: int) -> np.ndarray:
+def flattened(points: np.ndarray, size: int) -> np.ndarray:
     """Without the coordinates that are constant, such as z = 0 of a planar patch."""
     flat = _without_constants(points, size)
     if flat is not None:

@@ -1,17 +1,20 @@
 """Formulas at scattered points of the box, to learn what SymPy cannot tell about them."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
-from sympy import Expr
+from sympy import Expr, S
 from torch import Tensor
 
+from ...formulas.by_patch import by_patch
 from ...formulas.evaluation import Scope
-from ...formulas.symbolic import State
+from ...formulas.symbolic import PATCH, State
 from .box import Box, Side
 
-COUNT = 2000
+COUNT, SIGN_POINTS = 2000, 31
+DEPTHS, FADED = (1e-8, 1e-5), 2e-3  # shares of an axis; and the ratio there of a formula that vanishes on a side
 FIRST_COMPONENTS = 3  # those that a law may use while it is being read
 
 
@@ -27,6 +30,8 @@ class Scatter:
             points[name] = torch.from_numpy(np.interp(shares, np.arange(len(lines)), lines))[:, None]
             nudged[name] = points[name] + 7 * inset
         cases = {name: column[:8] for name, column in probes.items()}
+        if box.topology:
+            cases[PATCH.name] = _among(np.arange(box.patches))
         self._scopes = [Scope(cases | variables, torch.device("cpu")) for variables in (points, nudged)]
         self.box, self.scope, self.parameters = box, self._scopes[0], tuple(probes)
         self._random = random
@@ -48,6 +53,20 @@ class Scatter:
         places = {self.box.names[axis]: self.scope.tensor(place) for axis, place in moved.items()}
         return Scope(self.scope.variables | places, self.scope.device)(formula)
 
+    def on(self, side: Side) -> "Scatter":
+        """With its points in the patches that have a side."""
+        if side.patches is None:
+            return self
+        patch = {PATCH.name: _among(np.flatnonzero(side.patches))}
+        scatter = copy.copy(self)
+        scatter._scopes = [Scope(scope.variables | patch, scope.device) for scope in self._scopes]
+        scatter.scope = scatter._scopes[0]
+        return scatter
+
+    def inside(self, formula: Expr, side: Side) -> Tensor:
+        """A rounding inside a side."""
+        return self.on(side)(formula, {side.axis: self.box.inside(side)})
+
     def jumps(
         self, formulas: Sequence[Expr], axis: int, one: Tensor | float, other: Tensor | float, share: float = 1e-6
     ) -> bool:
@@ -64,11 +83,17 @@ class Scatter:
     def vanishes(self, formula: Expr, side: Side) -> bool:
         """Whether it falls to 0 on all of a side, in proportion to the distance or faster."""
         line, inward = self.box.lines[side.axis][side.index], -side.direction * self.box.lengths[side.axis]
-        near, far = (self(formula, {side.axis: line + share * inward}).abs() for share in (1e-8, 1e-5))
-        return bool((near <= 2e-3 * far).all())
+        near, far = (self.on(side)(formula, {side.axis: line + share * inward}).abs() for share in DEPTHS)
+        return bool((near <= FADED * far).all())
 
-    def sign(self, formula: Expr) -> int:
-        return -1 if self._scopes[0](formula).nanmedian() < 0 else 1
+    def sign(self, formula: Expr) -> Expr:
+        """The one that it mostly has, in each patch."""
+        if not self.box.topology:
+            return S(-1 if self._scopes[0](formula).nanmedian() < 0 else 1)
+        some = {name: x[:SIGN_POINTS, None] if x.ndim > 1 else x for name, x in self.scope.variables.items()}
+        patch = torch.arange(self.box.patches, dtype=torch.float64, device="cpu")[:, None]
+        values = Scope(some | {PATCH.name: patch}, self.scope.device)(formula) + 0 * patch[None]
+        return by_patch(np.where(values.sign().nansum((0, 2)).numpy() < 0, -1, 1))
 
     def is_positive(self, formula: Expr) -> bool:
         return bool((self(formula) > 0).all())
@@ -87,3 +112,8 @@ class Scatter:
         if erratic.sum() <= 0.1 * (size > 0).sum():
             return False
         return bool(size[~erratic].sum() <= 100 * size[erratic].sum())
+
+
+def _among(patches: np.ndarray) -> Tensor:
+    """One for each point, [COUNT, 1]."""
+    return torch.from_numpy(np.resize(np.random.RandomState(0).permutation(patches), (COUNT, 1)).astype(float))

@@ -22,28 +22,46 @@ from .survey import Survey
 Places = tuple[np.ndarray, np.ndarray]  # positions, and the largest element that needs no help there
 GROWTH = 5.0
 MOST_FROM_DATA = 12
+MOST_ROWS, FEWEST_CASES = 512, 4  # in which layers are looked for
+THINNEST = 2e-9  # of a layer, as a share of a patch
 
 
 @torch.no_grad()
 def operator_layers(form: Form, probes: Mapping[str, Tensor]) -> list[Places]:
-    """Points at 1, 5, 25, ... layer widths from each block end: σ/β at an outflow, √(σ/α) for a reaction."""
-    box, scope, result = form.box, inspection_scope(form.box, probes, torch.device("cpu")), []
-    shape = (1, *(scope.variable(name).numel() for name in box.names))
-    for axis, lines in enumerate(box.lines):
-        balances = [_balance(form, scope, component, axis) for component in range(form.components)]
-        positions, sizes, points = [], [], shape[1 + axis] // (len(lines) - 1)
-        for block, (low, high) in enumerate(zip(lines, lines[1:])):
-            for end, direction, index in ((low, 1, block * points), (high, -1, (block + 1) * points - 1)):
-                steepest = 1e-300  # the thinnest layer's points reach out through those of the other components
-                for diffusion, flow, reaction in balances:
-                    rate = torch.maximum(-direction * flow / diffusion, (reaction / diffusion).sqrt())
-                    rate = rate.expand(torch.broadcast_shapes(rate.shape, shape)).select(1 + axis, index)
-                    steepest = max(steepest, float(rate.nan_to_num(0, 0, 0).max()))
-                width = max(1 / steepest, 1e6 * box.insets[axis])
+    """For each chord, points at 1, 5, 25, ... layer widths from each block end."""
+    box, result = form.box, []
+    for lines, inset, rates in zip(box.chords, box.by_chord(box.insets), box.largest_by_chord(_rates(form, probes))):
+        positions, sizes = [], []
+        for (low, high), at_ends in zip(itertools.pairwise(lines), rates.reshape(-1, 2).tolist()):
+            for end, direction, rate in zip((low, high), (1, -1), at_ends):
+                width = max(1 / max(rate, 1e-300), THINNEST * box.lengths[0] if box.topology else 1e6 * inset)
                 distances = width * GROWTH ** np.arange(max(math.ceil(math.log((high - low) / 8 / width, GROWTH)), 0))
                 positions += list(end + direction * distances)
                 sizes += list(3 * distances)
         result.append((np.array(positions), np.array(sizes)))
+    return result
+
+
+def _rates(form: Form, probes: Mapping[str, Tensor]) -> list[np.ndarray]:
+    """One over the thinnest layer, β/σ at an outflow or √(α/σ) for a reaction: [patches, ends of blocks] by axis.
+
+    Its points reach out through the layers of the other components.
+    """
+    box, result = form.box, []
+    probes = {name: column[: max(MOST_ROWS // box.patches, FEWEST_CASES)] for name, column in probes.items()}
+    scope = inspection_scope(box, probes, torch.device("cpu"))
+    shape = torch.broadcast_shapes(*(scope.variable(name).shape for name in scope.variables))
+    for axis, lines in enumerate(box.lines):
+        points = shape[1 + axis] // (len(lines) - 1)
+        ends = [(block * points + (points - 1) * last, last) for block in range(len(lines) - 1) for last in (0, 1)]
+        rates = np.zeros((box.patches, len(ends)))
+        for diffusion, flow, reaction in (_balance(form, scope, c, axis) for c in range(form.components)):
+            for column, (index, last) in enumerate(ends):
+                rate = torch.maximum((flow if last else -flow) / diffusion, (reaction / diffusion).sqrt())
+                rate = rate.expand(shape).select(1 + axis, index).nan_to_num(0, 0, 0)
+                largest = rate.reshape(shape[0] // box.patches, box.patches, -1).amax((0, 2))
+                rates[:, column] = np.maximum(rates[:, column], largest.numpy())
+        result.append(rates)
     return result
 
 

@@ -12,7 +12,7 @@ from sympy import Expr
 from torch import Tensor
 
 from ...formulas.evaluation import Scope
-from ...formulas.symbolic import Opaque, Positive, Select, coordinates, unmapped
+from ...formulas.symbolic import Opaque, Positive, Select, coordinates, has_callable, unmapped
 from ..domain.box import Box
 
 SCAN, ZOOMS = 9, 13  # points on each axis, and how often the search closes in by a factor of 4
@@ -26,7 +26,7 @@ def _functions(formula: Expr) -> list[Expr]:
     nodes = formula.atoms(sympy.Function) | {node for node in formula.atoms(sympy.Pow) if node.exp.is_negative}
     nodes = {node for node in nodes if not isinstance(node, Opaque | Select | sympy.sin | sympy.cos)}
     nodes = {node for node in nodes if not (isinstance(node, Positive) and node.root())}
-    return sorted((node for node in nodes if coordinates(node.args[0]) and not node.has(Opaque)), key=sympy.srepr)
+    return sorted((node for node in nodes if coordinates(node.args[0]) and not has_callable(node)), key=sympy.srepr)
 
 
 def landmarks(box: Box, formulas: Iterable[Expr], values: Mapping[str, Tensor]) -> Tensor:

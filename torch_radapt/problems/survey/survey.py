@@ -5,6 +5,8 @@ Integrals are taken over the pieces that these panels and the elements cut each 
 therefore cannot lower a loss by hiding a feature between quadrature points.
 """
 
+import functools
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -17,13 +19,15 @@ from torch import Tensor
 from ...constants import cached
 from ...formulas.evaluation import Scope
 from ...formulas.separation import separate
-from ...formulas.symbolic import Positive, coordinates, given_parts, number, unmapped
+from ...formulas.symbolic import PATCH, Positive, coordinates, given_parts, has_callable, number, unmapped
 from ...splines.quadrature import gauss
 from ..form import Form
 from .bisection import FINE, LEAN, Bisection, End, Values, Wave
 from .landmarks import landmarks
 
 COUPLED_PROBES = 16  # cases, where each is followed along many lines
+POINTS_AT_A_TIME = 1_000_000
+ROWS = 128  # of patches, that are surveyed at a time
 THINNING = 3  # in training, panels this much wider still let no feature through
 
 
@@ -43,7 +47,7 @@ class Survey:
     @classmethod
     def of_data(cls, form: Form, probes: Values) -> "Survey":
         geometry = form.geometry
-        bounded = not any(geometry.collapsed(side) for side in form.box.sides())
+        bounded = not geometry.has_poles
         labelled = {
             "the source": [part * geometry.volume for part in form.source],
             "the coefficients": [*form.terms.values(), *form.strong],
@@ -56,7 +60,9 @@ class Survey:
         first, second = ({name: column.tensor_split(2)[half] for name, column in used.items()} for half in (0, 1))
         survey = survey.refined(first, thorough=True)
         again = survey.refined(second, thorough=True) if probes else survey
-        return replace(again, settled=again is survey and (survey.smooth or not survey.coupled))
+        return replace(
+            again, settled=again is survey and (survey.smooth or not survey.coupled or not survey.parameters)
+        )
 
     @classmethod
     def of(cls, form: Form, labelled: Mapping[str, Iterable[Expr]], probes: Values) -> "Survey":
@@ -101,6 +107,14 @@ class Survey:
         return any(len(coordinates(part)) > 1 for parts in self.targets for part in parts)
 
     @cached
+    def parameters(self) -> set[str]:
+        """Those on which the formulas depend; all, if a callable may hold weights."""
+        names = set(self.form.scatter.parameters)
+        if any(map(has_callable, self.formulas)):
+            return names
+        return names & {symbol.name for formula in self.formulas for symbol in formula.free_symbols}
+
+    @cached
     def cuts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis the edges that are no interface, and the width of the narrower panel beside each."""
         result = []
@@ -115,7 +129,7 @@ class Survey:
         return not any(len(cuts) for cuts, _ in self.cuts) and not any(self.jumps)
 
     def switches(self, axis: int, values: Values, like: Tensor) -> Tensor:
-        """Where each case's conditions switch along an axis, [len(like), count]; differentiable."""
+        """Where each row's conditions switch along an axis, [len(like), count]; differentiable."""
         lines, scope = self.form.box.lines[axis], Scope(values, like.device)
         margin = 8 * self.form.box.insets[axis]
         columns = [scope(jump).expand(len(like)) for jump in self.jumps[axis]]
@@ -134,6 +148,17 @@ class Survey:
         """With the panels added that these cases need."""
         if not self.formulas or any(not len(column) for column in values.values()):
             return self
+        if self.form.box.topology:
+            return functools.reduce(lambda survey, rows: survey._refined(rows, thorough), self._rows(values), self)
+        return self._refined(values, thorough)
+
+    def _rows(self, values: Values) -> list[Values]:
+        """Those of each patch in each case that differs, some at a time. Many patches stand in for many cases."""
+        box, device = self.form.box, next((column.device for column in values.values()), torch.device("cpu"))
+        rows = box.rows({name: values[name] for name in self.parameters}, device)
+        return [dict(zip(rows, parts)) for parts in zip(*(column.split(ROWS) for column in rows.values()))]
+
+    def _refined(self, values: Values, thorough: bool) -> "Survey":
         survey = self._settled(values, thorough, None)
         marks = landmarks(self.form.box, (part for parts in self.targets for part in parts), values)
         if not marks.shape[1] or (marked := survey._settled(values, thorough, marks)) is survey:
@@ -184,18 +209,26 @@ class Survey:
         names, (nodes, shares), rows = self.form.box.names, gauss(points or self.points, like.device), []
         for case in range(len(like) if self.formulas else 0):
             variables, weights = {name: column[case : case + 1] for name, column in values.items()}, []
-            switches = [self.switches(axis, variables, like[:1])[0] for axis in range(len(names))]
+            of_rows, like_rows = self.form.box.rows(variables, like.device), like.new_zeros(self.form.box.patches)
+            switches = [self.switches(axis, of_rows, like_rows).flatten() for axis in range(len(names))]
             for axis, name in enumerate(names):
                 edges = like.new_tensor(self.edges[axis])
                 edges = torch.cat([edges, switches[axis]]).unique() if self.jumps[axis] else edges
                 variables[name] = (edges[:-1] + edges.diff() * nodes).view(-1, *(1,) * (len(names) - 1 - axis))
                 weights.append((edges.diff() * shares).flatten())
-            scope, row = Scope(variables, like.device), []
-            for formula in self.fingerprints:
-                total = scope(formula).nan_to_num(0, 0, 0)
-                for weight in reversed(weights):
-                    total = total[..., 0] * weight.sum() if total.shape[-1] == 1 else total @ weight
-                    total = torch.atleast_1d(total)
-                row.append(total[0])
-            rows.append(torch.stack(row))
+            patches = torch.arange(self.form.box.patches, dtype=like.dtype, device=like.device)
+            at_a_time = max(POINTS_AT_A_TIME // math.prod(map(len, weights)), 1)
+            parts = [self._integrals(variables, weights, some) for some in patches.split(at_a_time)]
+            rows.append(functools.reduce(torch.add, parts))
         return torch.stack(rows) if rows else like.new_zeros(len(like), 0)
+
+    def _integrals(self, variables: Values, weights: list[Tensor], patches: Tensor) -> Tensor:
+        """Of the fingerprints in one case, summed over some patches."""
+        scope, row = Scope({**variables, PATCH.name: patches.view(-1, *(1,) * len(weights))}, patches.device), []
+        for formula in self.fingerprints:
+            total = scope(formula).nan_to_num(0, 0, 0)
+            for weight in reversed(weights):
+                total = total[..., 0] * weight.sum() if total.shape[-1] == 1 else total @ weight
+                total = torch.atleast_1d(total)
+            row.append(total.expand(len(patches)).sum() if len(patches) > 1 else total[0])
+        return torch.stack(row)

@@ -1,0 +1,182 @@
+"""The box that all patches of a shape share."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from ...constants import owned
+from ...errors import InputError
+from ...formulas.evaluation import Scope
+from ...formulas.symbolic import PATCH
+from ..domain.box import Box, Side
+from ..domain.scatter import DEPTHS, FADED
+from .shape import Shape
+from .topology import Face, Topology
+
+AXES = ("[u]", "[v]", "[w]")  # no user's name looks like them
+INSET = 1e-13  # more than a lone box's, since a position must come out on the right side of an edge
+ALONG_A_FACE = (1e-6, 0.09, 0.23, 0.382, 0.55, 0.71, 0.88, 1 - 1e-6)  # shares, at which formulas are tried
+SAME_BREAKPOINT = 1e-14
+MOST_CASES = 8  # in which they are
+CPU = torch.device("cpu")
+
+
+class Patchwork(Box):
+    """A batch has a row for each patch of each case, with the patches varying fastest. Their axes run from 0 to 1."""
+
+    topology: Topology
+
+    def __init__(self, shape: Shape, time: object, names: Mapping[str, Expr], probes: Mapping[str, Tensor]) -> None:
+        self.shape, self.topology, self.patches = shape, shape.topology, shape.topology.patches
+        lines = np.linspace(0, 1, shape.blocks + 1).tolist()
+        super().__init__(dict.fromkeys(AXES[: self.topology.dimension], lines), time, (), names)
+        self.insets = (INSET,) * self.spatial + self.insets[self.spatial :]
+        self.chords = self.lines[:1] * self.topology.chords + self.lines[self.spatial :]
+        self._probes = {name: column[:MOST_CASES] for name, column in probes.items()}
+
+    def rows(self, values: Mapping[str, Tensor], device: torch.device) -> Mapping[str, Tensor]:
+        cases = max(map(len, values.values()), default=1)
+        repeated = {name: column.repeat_interleave(self.patches) for name, column in values.items()}
+        return repeated | {PATCH.name: _numbers(self, cases, device)}
+
+    def row_table(self, table: Tensor) -> Tensor:
+        numbers = _numbers(self, len(table), table.device)
+        return torch.cat([table.repeat_interleave(self.patches, 0), numbers[:, None]], 1)
+
+    def by_chord(self, by_axis: Sequence) -> list:
+        return [by_axis[0]] * self.topology.chords + list(by_axis[self.spatial :])
+
+    def largest_by_chord(self, by_axis: Sequence[np.ndarray]) -> list[np.ndarray]:
+        values, topology = np.stack(by_axis[: self.spatial], 1), self.topology
+        largest = np.zeros((topology.chords, values.shape[-1]))
+        np.maximum.at(largest, topology.chord, np.where(topology.reversed[..., None], values[..., ::-1], values))
+        return [*largest, *(own.max(0) for own in by_axis[self.spatial :])]
+
+    def spread(self, chords: Sequence[Tensor]) -> list[Tensor]:
+        count = self.topology.chords
+        return self.stacked_spread(torch.stack(list(chords[:count]), 1), *chords[count:])
+
+    def stacked_spread(self, chords: Tensor, *time: Tensor) -> list[Tensor]:
+        """As `spread`, from [cases, chords, N + 1]."""
+        both_ways = torch.cat([chords, 1 - chords.flip(-1)], 1)
+        in_space = [both_ways.index_select(1, own).flatten(0, 1) for own in _choices(self, chords.device)]
+        return [*in_space, *(points.repeat_interleave(self.patches, 0) for points in time)]
+
+    def stacked(self, breakpoints: Sequence[Tensor]) -> Tensor:
+        """The chords' [cases, chords, N + 1], from those of each row along each axis."""
+        points = torch.cat([own.unflatten(0, (-1, self.patches)) for own in breakpoints[: self.spatial]], 1)
+        return torch.cat([points, 1 - points.flip(-1)], 1).index_select(1, _representatives(self, points.device))
+
+    def gathered(self, breakpoints: Sequence[Tensor]) -> list[Tensor]:
+        time = [points[:: self.patches] for points in breakpoints[self.spatial :]]
+        return [*self.stacked(breakpoints).unbind(1), *time]
+
+    def require_conforming(self, breakpoints: Sequence[Tensor]) -> None:
+        given = [points.detach() for points in breakpoints]
+        alike = len({points.shape for points in given[: self.spatial]}) == 1
+        whole = alike and all(len(points) % self.patches == 0 for points in given)
+        if whole and all(x.allclose(y, 0, SAME_BREAKPOINT) for x, y in zip(given, self.spread(self.gathered(given)))):
+            return
+        raise InputError(
+            "the breakpoints differ on two sides of an edge: give those of a solution, "
+            "or for all patches and axes the same ones, symmetric about 0.5"
+        )
+
+    def sides(self) -> Iterator[Side]:
+        """One for each end of each axis, and each set of names that some boundary faces there have."""
+        yield from self._sides()
+
+    @owned
+    def _sides(self) -> list[Side]:
+        groups: dict[tuple[tuple[str, ...], int, int], list[int]] = {}
+        for patch, axis, end in np.argwhere(self.topology.boundary).tolist():
+            names = tuple(name for name, faces in self.shape.sides.items() if faces[patch, axis, end])
+            groups.setdefault((names or ("default",), axis, end), []).append(patch)
+        sides = []
+        for (names, axis, end), patches in groups.items():
+            blocks, mask = self.active.take([0], axis), np.isin(np.arange(self.patches), patches)
+            sides.append(Side(names[0], axis, end * self.shape.blocks, 2 * end - 1, blocks, mask, names[1:]))
+        return sides
+
+    def require_sides(self, kind: str, names: Sequence[object], *others: str) -> None:
+        for name in map(str, names):
+            if name in self.shape.sides and (inner := self.shape.sides[name] & self.topology.joined).any():
+                face = self.shape.face_name(Face(*np.argwhere(inner)[0].tolist()))
+                raise InputError(
+                    f"the side {name} is not on the boundary at {face}, which has a neighbour: leave it out"
+                )
+        super().require_sides(kind, names, *others)
+
+    def pieces(self, side: Side) -> np.ndarray:
+        """[patches, blocks of time]"""
+        assert side.patches is not None
+        return side.patches[:, None] & side.blocks[(0,) * self.spatial].reshape(1, -1)
+
+    def parts(self, side: Side, pieces: np.ndarray) -> Iterator[Side]:
+        for times in np.unique(pieces[pieces.any(1)], axis=0):
+            yield replace(side, blocks=side.blocks & times, patches=(pieces == times).all(1))
+
+    def where(self, condition: Expr, key: str, side: Side | None = None) -> np.ndarray:
+        assert side is not None and side.patches is not None
+        inside = (self._on_faces(condition, side) != 0).numpy()
+        holds = np.zeros_like(self.pieces(side))
+        holds[side.patches] = inside.all(-1)
+        if (cut := inside.any(-1) & ~inside.all(-1)).any():
+            face = Face(np.flatnonzero(side.patches)[np.argwhere(cut)[0, 0]], side.axis, int(side.direction > 0))
+            raise InputError(
+                f"{key} switches within {self.shape.face_name(face)}, or with the parameters: put a corner there"
+                + ", or an interface in time" * self.transient
+            )
+        return holds
+
+    def vanishing(self, formula: Expr, side: Side) -> np.ndarray:
+        """The pieces of a side on whose whole face a formula falls to 0; see `Scatter.vanishes`."""
+        near, far = (self._on_faces(formula, side, depth).abs() for depth in DEPTHS)
+        pieces = self.pieces(side)
+        pieces[side.patches] &= (near <= FADED * far).flatten(1).all(1).numpy()[:, None]
+        return pieces
+
+    def _on_faces(self, formula: Expr, side: Side, depth: float = 0.0) -> Tensor:
+        """[the side's patches, blocks of time, samples]: at a `depth` below its faces, in some cases."""
+        assert side.patches is not None
+        shares, spans = np.array(ALONG_A_FACE), []
+        for axis, lines in enumerate(self.lines):
+            if axis == side.axis:
+                spans.append(np.array([lines[side.index] - side.direction * depth]))
+            else:
+                spans.append(np.concatenate([a + (b - a) * shares for a, b in zip(lines, lines[1:])]))
+        cases = max(map(len, self._probes.values()), default=1)
+        patch, case, *places = np.meshgrid(
+            np.flatnonzero(side.patches), range(cases), *spans, indexing="ij", sparse=True
+        )
+        variables = {name: column[case] for name, column in self._probes.items()}
+        variables |= dict(
+            zip((PATCH.name, *self.names), (torch.tensor(x, dtype=torch.float64) for x in (patch, *places)))
+        )
+        values = Scope(variables, CPU)(formula).expand(patch.size, cases, *map(len, spans))
+        times = self.active.shape[-1] if self.transient else 1
+        return values.unflatten(-1, (times, -1)).movedim(-2, 1).flatten(2)
+
+
+@owned
+def _numbers(box: Patchwork, cases: int, device: torch.device) -> Tensor:
+    return torch.arange(box.patches, dtype=torch.float64, device=device).repeat(cases)
+
+
+@owned
+def _choices(box: Patchwork, device: torch.device) -> tuple[Tensor, ...]:
+    """For each axis, each patch's chord, among all chords and then all again in reverse."""
+    topology = box.topology
+    return torch.tensor((topology.chord + topology.chords * topology.reversed).T.copy(), device=device).unbind()
+
+
+@owned
+def _representatives(box: Patchwork, device: torch.device) -> Tensor:
+    """For each chord, one of its edges, among those of each axis and then all again in reverse."""
+    chord, flipped = box.topology.chord.T.ravel(), box.topology.reversed.T.ravel()
+    first = np.unique(chord, return_index=True)[1]
+    return torch.tensor(first + len(chord) * flipped[first], device=device)
