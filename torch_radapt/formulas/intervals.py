@@ -36,7 +36,7 @@ def _interval(formula: Expr, ranges: Ranges) -> Any:
     elif formula.is_Rational:
         found = iv.mpf(formula.p) / formula.q
     elif formula.free_symbols == {PATCH} and PATCH.name in ranges:
-        patch = torch.arange(ranges[PATCH.name][1] + 1, dtype=torch.float64, device="cpu")
+        patch = torch.arange(ranges[PATCH.name][0], ranges[PATCH.name][1] + 1, dtype=torch.float64, device="cpu")
         values = Scope({PATCH.name: patch}, patch.device)(formula)
         found = iv.mpf([float(end) for end in values.nan_to_num(LARGEST, LARGEST, -LARGEST).aminmax()])
     else:

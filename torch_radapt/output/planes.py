@@ -31,7 +31,7 @@ class Plane:
         problem, self.slope = case.solution.problem, slope
         box, law = problem.box, problem.form.law
         time = box.lines[-1][-1] if time is None and box.transient else time
-        self.parts = max(1, box.shared(cells) // case.solution.elements)
+        self.parts = max(1, min(box.shared(2 * cells), cells) // case.solution.elements)
         read, where = self._of_patches(case, time, cells) if box.topology else self._of_a_box(case, like or case, time)
         gradient = [State.of(u.component, direction) for u in law.unknown for direction in range(law.spatial)]
         self.values = np.linalg.norm(read(gradient), axis=-1) if slope else read([law.pictured[1]])[..., 0]

@@ -85,7 +85,7 @@ def warn_of_waves(space: Space, survey: Survey) -> None:
         if wave and not space.cases.training and space.knots[axis].widths.max() > wave.largest_element:
             count = math.ceil(box.lengths[axis] / wave.largest_element)
             warn(
-                f"the elements are too long for the oscillations of {wave.label} along {box.names[axis]}: "
+                f"the elements are too long for the oscillations of {wave.label} along {box.label(axis)}: "
                 f"use at least {count} even elements along that axis, and about {FOR_A_WAVE * count} to follow them"
             )
 
@@ -167,7 +167,7 @@ def _verified(space: Space, integrands: Integrands, extra: int) -> tuple[Grid, b
         return grid, True
     if integrands.typical:
         # Two rules that share nothing and agree are both right, so the cases need no survey of their own.
-        glanced = _glanced(space, survey)
+        glanced = _on_the_panels(space, survey, survey.glance)
         if _misfits(grid, survey, glanced).max() <= tolerance:
             return grid, True
         finer = quadrature.with_more_points().grid(space)
@@ -175,7 +175,11 @@ def _verified(space: Space, integrands: Integrands, extra: int) -> tuple[Grid, b
             return finer, True
         survey = cases.survey
         quadrature = replace(quadrature, survey=survey)
-    expected = survey.moments(cases.values, cases.table) if integrands.moments is None else integrands.moments
+    expected = integrands.moments
+    if expected is None and space.compiled:
+        expected = _on_the_panels(space, survey, survey.points)
+    elif expected is None:  # torch takes a case at a time, or its arrays would be too large
+        expected = survey.moments(cases.values, cases.table)
     while not (misfits := _misfits(grid, survey, expected)).max() <= tolerance:
         quadrature = quadrature.with_more_points()
         pieces = max(rule.panels for rule in grid.rules)
@@ -205,10 +209,10 @@ def _moments(grid: Grid, survey: Survey) -> Tensor:
 
 
 @torch.no_grad()
-def _glanced(space: Space, survey: Survey) -> Tensor:
-    """The survey's moments by a few points on each of its panels."""
+def _on_the_panels(space: Space, survey: Survey, points: int) -> Tensor:
+    """The survey's moments by so many points on each of its panels."""
     blocks = Space(space.cases, [lines.expand(space.patches, -1) for lines in space.lines], 1, trusted=True)
-    return _moments(Quadrature(survey, (survey.glance,) * space.dimension, True).grid(blocks), survey)
+    return _moments(Quadrature(survey, (points,) * space.dimension, True).grid(blocks), survey)
 
 
 def _misfits(grid: Grid, survey: Survey, expected: Tensor) -> Tensor:

@@ -7,10 +7,13 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
 from sympy import Expr
 from torch import Tensor
 
 from ...constants import owned
+from ...formulas.evaluation import Scope
+from ...formulas.symbolic import PATCH, has_callable
 from ...kernels import basis
 from ...kernels.sweep import Column, Link, Row, Spline, Sweep, Values
 from ...kernels.tape import Node, Op, Tape, needed
@@ -76,6 +79,17 @@ def _formula(call: Call, formula: Expr) -> Tensor:
     return _for_each_case(call, call.meshes[0].scope(formula))
 
 
+def _of_the_patches(call: Call, formula: Expr) -> Tensor:
+    return _tabulated(call.meshes[0].form, formula, call.meshes[0].shape[0])
+
+
+@owned
+def _tabulated(form: Form, formula: Expr, rows: int) -> Tensor:
+    """A formula that depends on the patch alone."""
+    patch = torch.arange(rows, dtype=torch.float64, device="cpu") % form.box.patches
+    return Scope({PATCH.name: patch}, patch.device)(formula).view(rows, *(1,) * len(form.box.axes))
+
+
 def _formula_on_line(call: Call, side: Side, inside: bool, formula: Expr) -> Tensor:
     return _for_each_case(call, call.meshes[0].on_line(side, inside)(formula))
 
@@ -123,7 +137,8 @@ class Tracer(Pointwise):
         return self._input(Spline(slot, component, self.tables(mesh), along))
 
     def _from_torch(self, formula: Expr) -> Node:
-        return self.array(_formula, formula)
+        is_fixed = formula.free_symbols == {PATCH} and not has_callable(formula)
+        return self.array(_of_the_patches if is_fixed else _formula, formula)
 
     def _moved(self, axis: int, along: tuple[int, ...]) -> Entry:
         if axis not in self.moving:
@@ -174,7 +189,7 @@ class Tracer(Pointwise):
         return DisplacementMap(self._moved)
 
     def geometry_map(self) -> FormulaMap:
-        return FormulaMap(self.form.geometry, self._from_torch)
+        return FormulaMap(self.form.geometry, self.scope if self.form.geometry.shape else self._from_torch)
 
     def on_blocks(self, side: Side, values: Entry) -> Entry:
         def mask(blocks: np.ndarray) -> Entry:

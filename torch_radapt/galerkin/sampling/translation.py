@@ -9,21 +9,26 @@ import sympy
 from sympy import Expr
 
 from ...formulas.evaluation import may_be_undefined
-from ...formulas.symbolic import Mapped, Maximum, Opaque, Positive, Power, Select, State, coordinates
+from ...formulas.symbolic import PATCH, Mapped, Maximum, Opaque, Positive, Power, Select, State, coordinates
 from ...kernels.tape import Node, Op, Tape
 from .maps import Entry, dot, times
 
 
 def _is_geometry(formula: Expr) -> bool:
     """A sum such as x - 1 counts, since torch multiplies it out, and so keeps its digits near a singular point."""
+    if isinstance(formula, Opaque):
+        return True
+    if formula.has(PATCH):
+        return False
     if not formula.is_Add:
-        return isinstance(formula, Mapped | Opaque)
+        return isinstance(formula, Mapped)
     varying = [term.as_coeff_Mul()[1] for term in formula.args if coordinates(term)]
     return bool(varying) and not formula.has(State) and all(isinstance(term, Mapped) for term in varying)
 
 
 def _is_costly(formula: Expr) -> bool:
     functions = [node for node in formula.atoms(sympy.Function) if not isinstance(node, Positive | Select)]
+    functions = [node for node in functions if not (isinstance(node, Mapped) and node.has(PATCH))]
     return any(map(coordinates, functions))
 
 
@@ -31,7 +36,7 @@ class Translation:
     """Reads formulas as a `Scope` does, from `variables` by name.
 
     Two kinds of parts are left to torch, and arrive as arrays. One is the geometry, so that one program serves every
-    shape. The other is a function of a single axis that is `still`: if it is costly, since torch then evaluates it
+    shape; of a shape of patches, only what differs between them. The other is a function of a single axis that is `still`: if it is costly, since torch then evaluates it
     for one line of points only; or if that axis is `delicate`, see `Grid`. But torch must not differentiate an
     undefined branch of a `where`, so within one it gets only parts that are defined everywhere.
     """
@@ -67,6 +72,8 @@ class Translation:
     def _translated(self, formula: Expr, in_a_branch: bool) -> Entry:
         if _is_geometry(formula) or self._is_for_torch(formula, in_a_branch):
             return self._from_torch(formula)
+        if isinstance(formula, Mapped):
+            return self(formula.args[0], in_a_branch)
         if formula.is_Symbol:
             return self._variables[formula.name]()
         if formula.is_Atom:

@@ -18,6 +18,7 @@ class Line(NamedTuple):
     axis: int  # whose ends and interfaces it has
     chords: slice
     points: Tensor  # [cases × chords, N + 1]
+    widths: Tensor
     marks: Tensor
     ends: tuple[float, ...]
     mirrored: bool  # somewhere, so that it has no more digits near 0 than near 1
@@ -26,13 +27,13 @@ class Line(NamedTuple):
     def all_of(cls, space: Space) -> list["Line"]:
         box = space.form.box
         if not isinstance(box, Patchwork):
-            axes = enumerate(zip(space.breakpoints, space.marks, box.lines))
+            axes = enumerate(zip(space.breakpoints, (knots.widths for knots in space.knots), space.marks, box.lines))
             return [cls(axis, slice(axis, axis + 1), *parts, False) for axis, parts in axes]
         count, chords = box.topology.chords, box.stacked(space.breakpoints).flatten(0, 1)
-        lines = [cls(0, slice(count), chords, marks_of(chords, space.lines[0]), box.lines[0], True)]
+        lines = [cls(0, slice(count), chords, chords.diff(), marks_of(chords, space.lines[0]), box.lines[0], True)]
         if box.transient:
             times, marks = (rows[:: box.patches] for rows in (space.breakpoints[-1], space.marks[-1]))
-            lines.append(cls(box.spatial, slice(count, None), times, marks, box.lines[-1], False))
+            lines.append(cls(box.spatial, slice(count, None), times, times.diff(), marks, box.lines[-1], False))
         return lines
 
     @staticmethod
@@ -45,7 +46,7 @@ class Line(NamedTuple):
 
     def layered(self, halve: bool, layers: int, ends: Sequence[tuple[int, int]]) -> Tensor:
         """The points, with geometric layers at `ends`: (index of the end or interface, direction into the block)."""
-        points, widths = [self.points], self.points.diff()
+        points, widths = [self.points], self.widths
         if halve:
             points.append(self.points[:, :-1] + widths / 2)
         for index, direction in ends if layers else ():

@@ -23,6 +23,7 @@ from .supports import connected_parts, touched
 Values = Mapping[str, Tensor]
 CPU = torch.device("cpu")
 LEAST_POSITIVE = 1e-100  # far above what underflows
+MOST_PROOFS = 32  # each for some of the patches
 FOLDED = 1e-11  # a volume below 0 by less than this share of the largest is rounding
 
 
@@ -105,10 +106,12 @@ def proved_verdict(form: Form, ranges: Ranges) -> bool | None:
     """What `check_cases` returns wherever the parameters are within `ranges`; None unless intervals prove it."""
     plan = _plan(form)
     ranges = {**ranges, **{name: (lines[0], lines[-1]) for name, lines in zip(form.box.names, form.box.lines)}}
-    ranges[PATCH.name] = 0, form.box.patches - 1
-    finite = all(bounds(formula, ranges) for formula in plan.finite)
-    positive = all((found := bounds(formula, ranges)) and found[0] > LEAST_POSITIVE for formula in plan.positive)
-    return plan.resonant if plan.fixed_data_hold and finite and positive else None
+    for patches in np.array_split(np.arange(form.box.patches), min(form.box.patches, MOST_PROOFS)):
+        own = ranges | {PATCH.name: (int(patches[0]), int(patches[-1]))}
+        finite = all(bounds(formula, own) for formula in plan.finite)
+        if not (finite and all((found := bounds(f, own)) and found[0] > LEAST_POSITIVE for f in plan.positive)):
+            return None
+    return plan.resonant if plan.fixed_data_hold else None
 
 
 @owned

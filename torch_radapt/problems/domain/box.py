@@ -103,6 +103,10 @@ class Box:
         """The same, from [cases, parameters] to [rows, variables]."""
         return table
 
+    def label(self, axis: int) -> str:
+        """For messages."""
+        return "the patches" if self.topology and axis < self.spatial else self.names[axis]
+
     def shared(self, elements: int) -> int:
         """The elements along each patch with which all have about as many as one box has with `elements`."""
         return max(round(elements / self.patches ** (1 / self.spatial)), 2)

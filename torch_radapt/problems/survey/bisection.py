@@ -35,6 +35,7 @@ class Wave(NamedTuple):
 
 FINE, LEAN = Quality(10, 1e-4, 2000, 2), Quality(5, 1e-3, 200, 4)
 FOLLOWED, MOST_HALVINGS = 32, 16  # the panels of a wave that are halved further, to learn its length; and how often
+SHORTEST_WAVE = 1e-7  # of the axis; a jump too passes for resolved once its panel holds next to nothing
 NEGLIGIBLE = 1e-13  # a share of ∫ f² that a panel may always get wrong
 MERE_JUMP = 1e-8  # and the share below which the narrowest panel holds no singularity
 NARROWEST = 50  # a panel's width in the box's insets, below which floats cannot tell its points apart
@@ -44,13 +45,14 @@ COUPLED_SHARE = 16  # how many times fewer, where many lines are followed
 
 
 class Bisection:
-    """Arrays are [targets, cases, lines, panels, points], where a line fixes the other axes."""
+    """Arrays are [targets, cases, lines, panels, points], where a line fixes the other axes. Each patch is a case."""
 
     def __init__(
         self, box: Box, axis: int, targets: Mapping[Expr, str], quality: Quality, thorough: bool, like: Tensor
     ) -> None:
         self.box, self.axis, self.name, self.targets, self.like = box, axis, box.names[axis], targets, like
         self.quality, self.thorough = quality, thorough
+        self.in_patches = box.topology is not None and axis < box.spatial
         self.coupled = any(len(coordinates(part)) > 1 for part in targets)
         self.singular: dict[End, bool] = {}
         self.cautions: list[str] = []
@@ -66,6 +68,7 @@ class Bisection:
             return
         panels, spans = max(map(len, edges)), {}  # many panels show that the features are found
         count = max(8, min(32, 1000 // panels)) if self.thorough and len(edges) < 3 else 4
+        count = max(self.box.shared(count), 3)
         for other, name in enumerate(self.box.names):
             if other != self.axis and marks is not None:
                 centre = self.box.lines[other][0] + 0.382 * self.box.lengths[other]
@@ -86,8 +89,7 @@ class Bisection:
         added: list[float] = []
         stuck: list[tuple[float, float]] = []
         error, square, size = self._measure(left, right)
-        mean = size.sum(-1, keepdim=True).amax(2, keepdim=True) / length
-        energy = square.sum(-1, keepdim=True).amax(2, keepdim=True)
+        mean, energy = self._largest_total(size) / length, self._largest_total(square)
 
         def fails(error: Tensor, square: Tensor, widths: np.ndarray) -> np.ndarray:
             """[targets, panels]"""
@@ -115,9 +117,18 @@ class Bisection:
             self._judge(low, high, energy, mean * length)
         return np.array(added)
 
+    def _largest_total(self, parts: Tensor) -> Tensor:
+        """Of any line in any patch of a case. Where a patch holds only a feature's far tail, that need not count."""
+        totals, patches = parts.sum(-1, keepdim=True).amax(2, keepdim=True), self.box.patches
+        if totals.shape[1] == 1 or patches == 1:
+            return totals
+        return totals.unflatten(1, (-1, patches)).amax(2).repeat_interleave(patches, 1)
+
     def _give_up(self, label: str, left: np.ndarray, right: np.ndarray, fails: Callable[..., np.ndarray]) -> None:
         """Some of the poor panels are halved further. A wave is then resolved, and a jump is not."""
         for _ in range(MOST_HALVINGS):
+            if (right - left).min() < SHORTEST_WAVE * self.box.lengths[self.axis]:
+                break
             some = np.unique(np.linspace(0, len(left) - 1, FOLLOWED).astype(int))
             middle = (left + right)[some] / 2
             left, right = np.concatenate([left[some], middle]), np.concatenate([middle, right[some]])
@@ -125,16 +136,17 @@ class Bisection:
                 self.wave = Wave(label, self.quality.reach * float((right - left).min()))
                 return
             left, right = left[poor], right[poor]
-        remedy = "smooth its jumps, or align them with interfaces"
-        self.cautions.append(f"quadrature cannot resolve {label} along {self.name}: {remedy}")
+        remedy = f"smooth its jumps, or align them with {'edges and regions' if self.in_patches else 'interfaces'}"
+        self.cautions.append(f"quadrature cannot resolve {label} along {self.box.label(self.axis)}: {remedy}")
 
     def _judge(self, low: float, high: float, energy: Tensor, mass: Tensor) -> None:
         """A panel that is still poor at the spacing of floats holds a singularity."""
         lines = self.box.lines[self.axis]
         if low not in lines and high not in lines:
-            self.cautions.append(
-                f"the data are too singular at {self.name} = {low:.6g} for quadrature: declare an interface there"
-            )
+            place, remedy = f"at {self.name} = {low:.6g}", "declare an interface there"
+            if self.in_patches:
+                place, remedy = "inside a patch", "put a corner or an edge there"
+            self.cautions.append(f"the data are too singular {place} for quadrature: {remedy}")
             return
         end, direction = (float(low), 1) if low in lines else (float(high), -1)
         distance = NARROWEST / 2 * self.box.insets[self.axis] * math.exp(-TAIL[-1])  # where the logarithmic rule ends
@@ -142,8 +154,9 @@ class Bisection:
         # A stronger pole would multiply the rounding of the basis functions that vanish there.
         self.singular[end, direction] = bool((near.abs() * distance <= 1e-6 * mass).all())
         if not (near.square() * distance <= 1e-6 * energy).all():
+            place = "on a patch's edge" if self.in_patches else f"at {self.name} = {end:.6g}"
             self.cautions.append(
-                f"the data are too singular at {self.name} = {end:.6g} for the residual to be squared: "
+                f"the data are too singular {place} for the residual to be squared: "
                 "judge by estimated_error, not by the estimator"
             )
 
@@ -156,7 +169,7 @@ class Bisection:
 
     def _measure(self, left: np.ndarray, right: np.ndarray) -> tuple[Tensor, ...]:
         """On each panel ∫ (f - interpolant)², ∫ f² and ∫ |f|."""
-        density = CHECKS[self.thorough] // (COUPLED_SHARE if self.coupled else 1)
+        density = self.box.shared(CHECKS[self.thorough] // (COUPLED_SHARE if self.coupled else 1))
         checks = max(8, 2 ** math.ceil(math.log2(density * (right - left).max() / self.box.lengths[self.axis])))
         points, ends = self.quality.points, self.like.new_tensor(np.stack([left, right]))
         from_right, distance, weights, interpolation = _check_points(points, checks, ends.device)

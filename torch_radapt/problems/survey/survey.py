@@ -56,7 +56,7 @@ class Survey:
         }
         projected = form.separable is not None and form.separable.source is not None
         survey = cls._start(form, labelled, lean=len(form.box.axes) > 1 and not projected)
-        used = {name: column[: COUPLED_PROBES if survey.coupled else None] for name, column in probes.items()}
+        used = {name: column[: _probed(form) if survey.coupled else None] for name, column in probes.items()}
         first, second = ({name: column.tensor_split(2)[half] for name, column in used.items()} for half in (0, 1))
         survey = survey.refined(first, thorough=True)
         again = survey.refined(second, thorough=True) if probes else survey
@@ -66,7 +66,7 @@ class Survey:
 
     @classmethod
     def of(cls, form: Form, labelled: Mapping[str, Iterable[Expr]], probes: Values) -> "Survey":
-        probes = {name: column[:COUPLED_PROBES] for name, column in probes.items()}
+        probes = {name: column[: _probed(form)] for name, column in probes.items()}
         return cls._start(form, labelled, len(form.box.axes) > 1).refined(probes, thorough=True)
 
     @classmethod
@@ -153,10 +153,11 @@ class Survey:
         return self._refined(values, thorough)
 
     def _rows(self, values: Values) -> list[Values]:
-        """Those of each patch in each case that differs, some at a time. Many patches stand in for many cases."""
+        """Those of each patch in each case that differs, some cases at a time."""
         box, device = self.form.box, next((column.device for column in values.values()), torch.device("cpu"))
         rows = box.rows({name: values[name] for name in self.parameters}, device)
-        return [dict(zip(rows, parts)) for parts in zip(*(column.split(ROWS) for column in rows.values()))]
+        count = max(ROWS // box.patches, 1) * box.patches
+        return [dict(zip(rows, parts)) for parts in zip(*(column.split(count) for column in rows.values()))]
 
     def _refined(self, values: Values, thorough: bool) -> "Survey":
         survey = self._settled(values, thorough, None)
@@ -232,3 +233,8 @@ class Survey:
                 total = torch.atleast_1d(total)
             row.append(total.expand(len(patches)).sum() if len(patches) > 1 else total[0])
         return torch.stack(row)
+
+
+def _probed(form: Form) -> int:
+    """How many cases a thorough search follows along many lines."""
+    return min(COUPLED_PROBES, max(ROWS // form.box.patches, 2))
