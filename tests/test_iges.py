@@ -210,7 +210,7 @@ def copies_of_copies(levels):
         ([[128, 10**15, *surface()[2:]]], "too few"),
         (lines(*SQUARE), "outline"),
         ([surface(), [120, 1, 1, 0, 1]], "surface of revolution"),
-        ([surface(), [308, 0, "", 1, 1], [408, 3, 0, 0, 0], [408, 3, 5, 0, 0]], "2 patches"),
+        ([surface(), [308, 0, "", 1, 1], [408, 3, 0, 0, 0], [408, 3, 5, 0, 0]], "falls apart"),
         ([surface(), [308, 0, "", 1, 1], [412, 3, 1, 0, 0, 0, 2, 2]], "array"),
         ([(surface(), 3), ([124, *np.eye(3, 4).ravel()], 3)], "contains itself"),
         ([surface(), [308, 0, "", 2, 1, 5], [408, 3, 0, 0, 0], [408, 3, 0, 0, 0]], "contains itself"),

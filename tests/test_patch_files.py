@@ -86,7 +86,7 @@ def test_a_collapsed_edge_is_ordinary():
 
 @pytest.mark.parametrize("suffix", ["txt", "xml", "igs"])
 def test_refusals_say_which(suffix):
-    with pytest.raises(ra.InputError, match="3 patches"):
+    with pytest.raises(ra.InputError, match="overlap|falls apart"):
         ra.Problem(geometry=write(f"many.{suffix}", patches=3))
     with pytest.raises(ra.InputError, match="shell"):
         ra.Problem(geometry=write(f"shell.{suffix}", np.column_stack([POINTS, POINTS[:, 0] ** 2])))

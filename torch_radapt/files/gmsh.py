@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .net import Net, plain_name
 from .text import decoded
 
@@ -50,19 +50,46 @@ class Cell(NamedTuple):
 def read_gmsh(data: bytes) -> list[Net]:
     """A cell is a patch. If there is a triangle, each cell is cut into a quadrilateral at each of its corners."""
     if not BINARY.search(data[:1000]):
-        data = decoded(data, "it")[0].replace("\t", " ").encode() + b"\n"
+        text = decoded(data, "it")[0]
+        data = "".join(" ".join(line.split()) + "\n" for line in text.split("\n") if line.strip()).encode()
     sections = _sections(data)
     mesh = _mesh(sections)
     cells: dict[Cell, list[str]] = {}
     lines: dict[frozenset[int], list[str]] = {}
-    for kind, nodes, names in _elements(mesh, sections):
-        groups = cells.setdefault(Cell(kind, nodes), []) if kind in CELLS else lines.setdefault(frozenset(nodes), [])
-        groups += [name for name in names if name not in groups]
+    first: dict[frozenset[int], Cell] = {}  # a cell may come again in the other sense
+    names = _names(sections)
+    for kind, nodes, own in _elements(mesh, sections, names):
+        if kind in CELLS:
+            groups = cells.setdefault(first.setdefault(frozenset(nodes), Cell(kind, nodes)), [])
+        else:
+            groups = lines.setdefault(frozenset(nodes), [])
+        groups += [name for name in own if name not in groups]
     if not cells:
         raise InputError(
             "it has no triangles or quadrilaterals: mesh it in 2D, and put its surfaces into a Physical Surface"
         )
-    return _patches(mesh.points, cells, lines)
+    nets = _patches(mesh.points, cells, lines)
+    used = {name for net in nets for name in (*net.regions, *(name for _, name in net.sides))}
+    if empty := [name for (dimension, _), name in names.items() if dimension and name not in used]:
+        warn(
+            f"the mesh's group {empty[0]} holds no cell and no edge of one: check it; format 2.2 needs Mesh.SaveAll = 0"
+        )
+    return nets
+
+
+def _names(sections: dict[str, bytes]) -> dict[tuple[int, int], str]:
+    """By dimension and tag. Two that differ only in what becomes `_`, as V+ and V- do, get their tags too."""
+    listed = NAME.findall(decoded(sections.get("PhysicalNames", b""), "it")[0])
+    spellings = collections.defaultdict(set)
+    for dimension, _, name in listed:
+        spellings[dimension, plain_name(name)].add(name)
+    return {
+        (int(dimension), int(tag)): plain_name(
+            name if len(spellings[dimension, plain_name(name)]) == 1 else f"{name}_{tag}"
+        )
+        for dimension, tag, name in listed
+        if name
+    }
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -105,10 +132,10 @@ def _mesh(sections: dict[str, bytes]) -> Any:
             raise ValueError("its nodes or elements are not as their headers say") from None
 
 
-def _elements(mesh: Any, sections: dict[str, bytes]) -> Iterator[tuple[str, tuple[int, ...], list[str]]]:
+def _elements(
+    mesh: Any, sections: dict[str, bytes], names: dict[tuple[int, int], str]
+) -> Iterator[tuple[str, tuple[int, ...], list[str]]]:
     """The cells and the lines, each with the names of its groups. Format 2.2 repeats an element for each group."""
-    text = decoded(sections.get("PhysicalNames", b""), "it")[0]
-    names = {(int(dimension), int(tag)): plain_name(name) for dimension, tag, name in NAME.findall(text)}
     entities = _entities(sections) if "Entities" in sections else None
     tags = mesh.cell_data.get("gmsh:physical" if entities is None else "gmsh:geometrical")
     if not np.isfinite(mesh.points).all():

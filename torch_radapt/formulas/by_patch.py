@@ -1,5 +1,6 @@
 """Formulas that differ from patch to patch. The patch's number is one more variable, beside the parameters."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,13 +25,20 @@ def by_patch(entries: Sequence[Expr] | np.ndarray) -> Expr:
         formulas = list(places)
     if len(formulas) == 1:
         return formulas[0]
+    return _tabulated(tuple(formulas), choices.astype(np.int64).tobytes())
+
+
+@functools.lru_cache(maxsize=4096)
+def _tabulated(formulas: tuple[Expr, ...], choices: bytes) -> Expr:
+    """Equal tables are one function, which is then evaluated once."""
     symbols = sorted({symbol for formula in formulas for symbol in formula.free_symbols}, key=str)
     kind = Opaque if any(map(has_callable, formulas)) else Tabulated
-    return opaque(_Table(formulas, choices, symbols).jet, [PATCH, *symbols], kind)
+    table = _Table(formulas, np.frombuffer(choices, np.int64), symbols)
+    return opaque(table.jet, [PATCH, *symbols], kind, sympy.srepr(formulas).encode() + choices)
 
 
 class _Table:
-    def __init__(self, formulas: list[Expr], choices: np.ndarray, symbols: list[sympy.Symbol]) -> None:
+    def __init__(self, formulas: Sequence[Expr], choices: np.ndarray, symbols: list[sympy.Symbol]) -> None:
         self._formulas, self._choices, self._symbols = formulas, choices, symbols
         self._derived = constant(self._derive)
 

@@ -10,7 +10,7 @@ from sympy import Expr
 from torch import Tensor
 
 from ..errors import InputError
-from .symbolic import Coordinate, State, opaque
+from .symbolic import PATCH, Coordinate, State, opaque
 
 Call = Callable[..., Tensor]  # takes its arguments in order
 Sampler = Callable[[Expr], Tensor]  # a formula at scattered points and cases
@@ -34,7 +34,7 @@ def from_callable(function: Call, arguments: Sequence[Expr], scatter: Sampler, k
     try:
         _require_pointwise(call, trials)
     except Exception as error:
-        if any(argument.has(Coordinate, State) for argument in arguments):
+        if any(argument.has(Coordinate, State, PATCH) for argument in arguments):
             reason = " ".join(str(error).split())[:90]
             raise InputError(f"{key}: the callable fails ({reason}); {POINTWISE}") from None
         call = functools.partial(_one_by_one, function)  # a few calls a case cost nothing

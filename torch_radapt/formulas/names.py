@@ -12,7 +12,7 @@ from sympy import Expr
 from ..errors import InputError, require_known
 from ..files.text import sequence
 from .callables import Sampler, from_callable
-from .parsing import LOGIC, finite, parse, spelling
+from .parsing import CONSTANTS, LOGIC, finite, parse, spelling
 from .symbolic import State
 
 
@@ -26,6 +26,7 @@ class Names(Mapping[str, Expr]):
     def __init__(self, let: Mapping[str, Any]) -> None:
         self.scatter: Sampler | None = None  # where callables are tried; there once the box is known
         self.plain: dict[str, Expr] = {}  # parameters and coordinates
+        self.regions: set[str] = set()
         self._kinds: dict[str, str] = {}
         self._derived: dict[str, Expr] = {}
         self._reading: list[str] = []
@@ -43,8 +44,17 @@ class Names(Mapping[str, Expr]):
     def define(self, values: Mapping[str, Expr], kind: str) -> None:
         self.plain |= {self._claim(name, kind): value for name, value in values.items()}
 
+    def define_regions(self, regions: Mapping[str, Expr]) -> None:
+        """Their names may come from a file, so they must not hide others unnoticed."""
+        for name in regions.keys() & CONSTANTS.keys():
+            raise InputError(f"the region {name} would hide the number {name}: rename the region")
+        self.define(regions, "a region")
+        self.regions |= regions.keys()
+
     def offer(self, values: Mapping[str, Expr]) -> None:
         """Define those that the statement does not use for something else."""
+        for name in values.keys() & self.regions:
+            raise InputError(f"the region {name} would hide the unknown's {name}: rename the region, or the unknown")
         self._derived |= {name: value for name, value in values.items() if name not in self}
 
     def with_one_more(self, name: str, value: Expr, kind: str) -> "Names":

@@ -1,6 +1,7 @@
 """The SymPy nodes that formulas are made of, beyond SymPy's own."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -173,10 +174,11 @@ class Opaque(sympy.Function):
     jet: Jet
     orders: tuple[int, ...]
     family: dict[tuple[int, ...], Any]
+    label: str
 
     def fdiff(self, argindex: int = 1) -> Expr:
         orders = tuple(order + (index == argindex - 1) for index, order in enumerate(self.orders))
-        return _member(type(self).__bases__[0], type(self).jet, orders, self.family)(*self.args)
+        return _member(type(self).__bases__[0], type(self).jet, orders, self.family, self.label)(*self.args)
 
 
 class Tabulated(Opaque):
@@ -187,14 +189,17 @@ def has_callable(expression: Expr) -> bool:
     return not all(isinstance(node, Tabulated) for node in expression.atoms(Opaque))
 
 
-def _member(kind: type, jet: Jet, orders: tuple[int, ...], family: dict[tuple[int, ...], Any]) -> Any:
+def _member(kind: type, jet: Jet, orders: tuple[int, ...], family: dict[tuple[int, ...], Any], label: str) -> Any:
     if orders not in family:
         # SymPy orders and hashes functions by their class's name, so each needs its own.
-        name = f"Opaque_{id(family)}_{'_'.join(map(str, orders))}"
-        member = type(name, (kind,), {"jet": staticmethod(jet), "orders": orders, "family": family})
+        name = f"Opaque_{label}_{'_'.join(map(str, orders))}"
+        member = type(name, (kind,), {"jet": staticmethod(jet), "orders": orders, "family": family, "label": label})
         family.setdefault(orders, member)  # of two threads, both take the first one's
     return family[orders]
 
 
-def opaque(jet: Jet, arguments: Sequence[Expr], kind: type[Opaque] = Opaque) -> Expr:
-    return _member(kind, jet, (0,) * len(arguments), {})(*arguments)
+def opaque(jet: Jet, arguments: Sequence[Expr], kind: type[Opaque] = Opaque, content: bytes | None = None) -> Expr:
+    """With the `content` that decides its values, it sorts alike in every process, and so sums round alike."""
+    family: dict[tuple[int, ...], Any] = {}
+    label = str(id(family)) if content is None else hashlib.sha256(content).hexdigest()[:24]
+    return _member(kind, jet, (0,) * len(arguments), family, label)(*arguments)

@@ -26,6 +26,8 @@ def draw_shape(axes: Any, geometry: Geometry, shape: Shape, values: Mapping[str,
     ]
     if geometry.box.spatial == 2:
         _fill(axes, lattices, regions)
+    else:
+        _draw_edges(axes, lattices)
     for patch, centre in enumerate(centres if len(centres) <= MOST_NUMBERED else ()):
         region = regions[patch] if geometry.box.spatial == 3 else ""  # a solid has no colours for them
         axes.text(*centre, f"{patch} {region}".strip(), color="0.3", fontsize=8, ha="center", va="center")
@@ -61,6 +63,13 @@ def _fill(axes: Any, lattices: np.ndarray, regions: list[str]) -> None:
     axes.autoscale_view()
     if any(regions):
         axes.legend(title="regions", loc="upper left", bbox_to_anchor=(1.01, 1))
+
+
+def _draw_edges(axes: Any, lattices: np.ndarray) -> None:
+    for axis in range(3):
+        edges = np.moveaxis(lattices, 1 + axis, 3)[:, [0, 0, -1, -1], [0, -1, 0, -1]]
+        for edge in edges.reshape(-1, *edges.shape[2:]):
+            axes.plot(*edge.T, color="0.4", lw=0.7)
 
 
 def _draw_side(axes: Any, faces: list[np.ndarray], name: str, colour: str) -> None:

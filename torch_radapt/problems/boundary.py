@@ -38,6 +38,7 @@ class Boundary:
         self.neumann: list[Condition] = []
         self.poles: list[tuple[Side, tuple[int, ...]]] = []
         self.cautions: list[str] = []
+        self._wheres: dict[tuple[str, Expr], bool] = {}  # by key and condition, whether it held anywhere
         self.stated, sides = mapping(statement.get("boundary"), "boundary"), list(box.sides())
         for name in self.stated:
             axis = str(name).rpartition("_")[0]
@@ -49,6 +50,8 @@ class Boundary:
         for side in sides:
             for part in self._parted_at_axes(self._by_its_stated_name(side)):
                 self._read_side(part)
+        for key in (key for key, used in self._wheres.items() if box.topology and not used):
+            self.cautions.append(f"a where in {key[0]} holds on no edge: put corners where it switches")
         self.initial: list[Condition] = []
         if box.transient:
             initials = self._read_initials(statement)
@@ -100,7 +103,10 @@ class Boundary:
             key, entries = f"boundary.{name}", self.stated.get(name, [])
             for entry in entries if isinstance(entries, list | tuple) else [entries]:
                 entry = {entry: None} if isinstance(entry, str) else mapping(entry, key)
-                matched = left & box.where(names.read(entry.pop("where", 1), key), f"where in {key}", side)
+                condition = names.read(entry.pop("where", 1), key)
+                holds = box.where(condition, f"where in {key}", side)
+                self._wheres[key, condition] = self._wheres.get((key, condition), False) or bool(holds.any())
+                matched = left & holds
                 yield from ((part, key, entry) for part in box.parts(side, matched))
                 left = left & ~matched
         yield from ((part, "boundary.default", {usual: None}) for part in box.parts(side, left))

@@ -65,7 +65,8 @@ def _on_patches(conditions: Sequence[Condition], geometry: Geometry, topology: T
             limit = []
             for steps in (1, 1e3):
                 places = [index / 2 + (1 - index) * steps * box.insets[0] for index in corner]
-                places[side.axis] = box.lines[side.axis][side.index]
+                if not (geometry.shape and geometry.shape.has_a_slit):  # a slit's data are read inside its walls
+                    places[side.axis] = box.lines[side.axis][side.index]
                 moved = dict(zip(box.names, map(geometry.scatter.scope.tensor, places)))
                 limit.append(Scope(variables | moved, torch.device("cpu"))(condition.value) + 0 * variables[PATCH.name])
             for label, *seen in zip(labels[(patches, *corner)], *limit):

@@ -133,7 +133,7 @@ class Problem:
         self._draw_probes(shape.topology.dimension + ("time" in statement))
         self.box = box = Patchwork(shape, statement.get("time"), names, self.named(self.probes))
         names.define(dict(zip(box.names[box.spatial :], box.axes[box.spatial :])), "an axis")
-        names.define({name: by_patch(patches) for name, patches in shape.regions.items()}, "a region")
+        names.define_regions({name: by_patch(patches) for name, patches in shape.regions.items()})
 
     def _check_shape(self) -> list[str]:
         """Returns its cautions."""

@@ -4,7 +4,9 @@ Such an output changes more with each geometric layer of elements at the corner,
 """
 
 import contextlib
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,7 @@ from ..systems.solver import solve_system
 from .values import output_values, place_of, rough_mean
 
 LAYERS = (4, 5, 6)  # down to about a millionth of a block, so a sharp but smooth notch settles too
+FEW_PATCHES = 8  # above which the meshes are lean
 # The last change must be this share of the one before and of the value, and the value of a typical one.
 KEEPS_GROWING, NOTICEABLE, TYPICAL = 0.9, 0.02, 0.3
 
@@ -42,19 +45,44 @@ def diverges(space: Space, output: Output) -> Tensor:
     return result
 
 
-def _grows(space: Space, output: Output, lines: list[list[int]]) -> bool:
-    """On a plain mesh, whose layers toward `lines` are not lost in rounding as those of a learned one may be."""
-    box, cases, found = space.problem.box, space.cases.detach(), []
-    counts = [max(3, len(edges) - 1) for edges in box.lines]
+def _layered(space: Space, output: Output, lines: list[list[int]]) -> Iterator[Space]:
+    """Plain meshes, whose layers toward `lines` are not lost in rounding as those of a learned one may be."""
+    box, cases = space.problem.box, space.cases.detach()
+    mirrored = _chords_that_end_at(space, output)
+    counts = [
+        max(3 if mirrored is None or axis >= box.spatial else 1, len(edges) - 1) for axis, edges in enumerate(box.lines)
+    ]
     plain = Space(cases, uniform_breakpoints(space.problem, counts, space.device), 1, trusted=True)
-    if box.topology:  # all chords have the same ends
-        lines = [list(range(len(box.lines[0])))] * box.spatial
+    if box.topology:  # all chords have the same layers
+        lines = [list(range(len(box.lines[0]))) if mirrored is None else [0]] * box.spatial
     ends = [[(i, d) for i in own for d in (1, -1) if 0 <= i + d < len(edges)] for own, edges in zip(lines, box.lines)]
     for layers in LAYERS:
-        meshes = Line.joined(
-            plain, [line.layered(False, layers, [*ends, []][line.axis]) for line in Line.all_of(plain)]
-        )
-        system = Assembly()(plain.refined(meshes, 3 if space.dimension < 3 else 2, 1))
+        points = [line.layered(False, layers, [*ends, []][line.axis]) for line in Line.all_of(plain)]
+        if mirrored is not None:
+            points[0] = torch.where(mirrored[:, None], 1 - points[0].flip(1), points[0])
+        lean = space.dimension > 2 or mirrored is not None
+        yield plain.refined(Line.joined(plain, points), 2 if lean else 3, 1)
+
+
+def _chords_that_end_at(space: Space, output: Output) -> Tensor | None:
+    """At the corner that is an output's point, among many patches; None if layers are needed at both ends."""
+    box, topology = space.problem.box, space.problem.box.topology
+    if topology is None or topology.patches <= FEW_PATCHES or len(box.lines[0]) > 2 or not output.is_slope:
+        return None
+    along, patch = place_of(space, output)
+    labels = topology.labels(2)
+    corner = labels[(int(patch), *(round(float(x)) for x in along[: box.spatial]))]  # type: ignore[arg-type]
+    meeting = np.argwhere(labels == corner)  # each patch, with its end along each axis
+    chords, ending = topology.chord[meeting[:, 0]], meeting[:, 1:] != topology.reversed[meeting[:, 0]]
+    if set(chords[ending]) & set(chords[~ending]):
+        return None
+    return torch.tensor(np.isin(np.arange(topology.chords), chords[ending]), device=space.device)
+
+
+def _grows(space: Space, output: Output, lines: list[list[int]]) -> bool:
+    found = []
+    for layered in _layered(space, output, lines):
+        system = Assembly()(layered)
         coefficients = solve_system(system, strict=True).coefficients
         found.append(float(output_values(system, coefficients, (output,))[output.name]))
     earlier, later, value = found[1] - found[0], found[2] - found[1], found[2]

@@ -111,7 +111,8 @@ def _value(space: Space, coefficients: Tensor, output: Output) -> Tensor:
     formulas = [output.formula, space.form.law.unknown[0]]
     value, unknown = places.formulas_at(space, coefficients, place_of(space, output), formulas)[:, 0].unbind(-1)
     if unknown.isnan().any():
-        raise InputError("its point lies in a hole, outside the domain: move it")
+        rim = "; if it is meant on a mesh's curve, raise the mesh's order" if space.problem.geometry.shape else ""
+        raise InputError(f"its point lies in a hole, outside the domain: move it{rim}")
     return value
 
 

@@ -71,7 +71,7 @@ class Space:
             breakpoints = [
                 checked_breakpoints(*stated, self.device) for stated in zip(breakpoints, box.names, box.lines)
             ]
-            box.require_conforming(breakpoints)
+            breakpoints = box.conforming(breakpoints)
         sizes = {len(cases), *(points.shape[0] // self.patches for points in breakpoints)}
         if len(sizes - {1}) > 1:
             raise InputError(f"parameters and breakpoints need the same batch size, or 1; they have {sorted(sizes)}")

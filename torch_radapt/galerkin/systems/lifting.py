@@ -2,11 +2,13 @@
 
 import itertools
 
+import sympy
 import torch
 from torch import Tensor
 
 from ...constants import owned
 from ...formulas.evaluation import Scope
+from ...formulas.symbolic import Positive, has_callable
 from ...linalg import FactorizedSolve
 from ...problems.boundary import Condition
 from ...problems.form import Form
@@ -70,7 +72,7 @@ def _uniform_value(space: Space, condition: Condition) -> Tensor:
     """Of data that do not vary along their side. They broadcast as [batch, n₁, n₂, ...]."""
     side, box = condition.side, space.form.box
     place = space.lines[side.axis][side.index]
-    if _undefined_on_the_edge(space.form, condition):
+    if _is_read_inside(space.form, condition):
         place = place - side.direction * box.insets[side.axis]
     return Scope({box.names[side.axis]: place}, space.device, outer=space.scope)(condition.value)
 
@@ -78,7 +80,7 @@ def _uniform_value(space: Space, condition: Condition) -> Tensor:
 def _side_values(at: Pointwise, conditions: tuple[Condition, ...], *masks: Entry) -> dict[int, Entry]:
     values = {}
     for index, (condition, mask) in enumerate(zip(conditions, masks)):
-        on_line = at.on_line(condition.side, _undefined_on_the_edge(at.form, condition))
+        on_line = at.on_line(condition.side, _is_read_inside(at.form, condition))
         values[index] = at.select(mask, on_line(condition.value))
     return values
 
@@ -115,11 +117,17 @@ def _side_misfit(at: Pointwise, condition: Condition, u: Derivatives) -> terms.T
 
 
 @owned
-def _undefined_on_the_edge(form: Form, condition: Condition) -> bool:
-    """Whether the formula fails on the side or at its corners, but has a limit there, as x log x does."""
+def _is_read_inside(form: Form, condition: Condition) -> bool:
+    """Whether the formula fails on the side or at its corners, but has a limit there, as x log x does.
+
+    Or whether it may differ between the walls of a slit, as an angle does.
+    """
     box, side, scatter = form.box, condition.side, form.scatter.on(condition.side)
     if not condition.value.has(*box.axes):
         return False
+    shape, value = form.geometry.shape, condition.value
+    if shape and shape.has_a_slit and (value.has(Positive, sympy.atan2) or has_callable(value)):
+        return True
     ends = [[(a, 1) for a in lines[:-1]] + [(b, -1) for b in lines[1:]] for lines in box.lines]
     ends[side.axis] = [(box.lines[side.axis][side.index], -side.direction)]
     corners = torch.tensor(list(itertools.product(*ends)), dtype=torch.float64, device="cpu")  # [corners, axes, 2]

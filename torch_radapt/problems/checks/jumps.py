@@ -49,7 +49,8 @@ def check_jumps(form: Form, probes: Values) -> list[str]:
             label, lines = box.names[axis], list(box.lines[axis])
             if shape and axis < box.spatial:
                 if np.isfinite(_jumps(box, formula, axis, probes, lines, marks[..., axis].numpy())).any():
-                    return [f"{name} jumps inside a patch, so convergence is slow: put an edge there, and use regions"]
+                    remedy = "put a corner there" if "geometry" in name else "put an edge there, and use regions"
+                    return [f"{name} jumps inside a patch, so convergence is slow: {remedy}"]
                 continue
             missing: list[float] = []
             while len(missing) < MOST_NAMED:

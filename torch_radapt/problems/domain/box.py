@@ -126,8 +126,9 @@ class Box:
         """The inverse."""
         return list(breakpoints)
 
-    def require_conforming(self, breakpoints: Sequence[Tensor]) -> None:
-        """Of each axis, [rows, N + 1]."""
+    def conforming(self, breakpoints: Sequence[Tensor]) -> Sequence[Tensor]:
+        """A user's [rows, N + 1] for each axis, checked, and freed of what rounding parts a chord's edges by."""
+        return breakpoints
 
     def require_sides(self, kind: str, names: Sequence[object], *others: str) -> None:
         require_known(kind, names, dict.fromkeys([*others, *(name for side in self.sides() for name in side.names)]))

@@ -41,6 +41,7 @@ def check_shape(geometry: Geometry, probes: Values, stated_sides: Collection[str
         for face, fault, remedy in _Boundary(geometry, box, values).slits():
             if not (names := [name for name, faces in box.shape.sides.items() if faces[face]]):
                 raise InputError(f"{fault}: {remedy}; or for a slit, name its walls as sides")
+            box.shape.has_a_slit = True
             if not set(names) & set(stated_sides):
                 cautions.append(f"{fault}, and is the wall of a slit: {remedy}; or state a condition on {names[0]}")
     if (apart := box.topology.bodies() != 0).any():
@@ -118,21 +119,22 @@ class _Boundary:
         span, count = torch.tensor(shares, dtype=torch.float64, device=CPU), self._box.spatial - 1
         return torch.cartesian_prod(*[span] * count).view(-1, count)
 
-    def _others_at(self, points: Tensor, within: float) -> np.ndarray:
-        """Another patch than the face's own that holds each point, or -1."""
-        pairs, _ = searched(self._geometry, self._values, points.flatten(0, 1)[None], every=True)
-        own = torch.from_numpy(self._faces[:, 0]).repeat_interleave(points.shape[1])
-        holds = (pairs.distance <= within) & (pairs.patch != own[pairs.point])
+    def _others(self) -> np.ndarray:
+        """For the points below, on and beyond, another patch than the face's own that holds each, or -1."""
+        points = torch.stack([self._below, self._on, self._beyond])
+        pairs, _ = searched(self._geometry, self._values, points.flatten(0, 2)[None], every=True)
+        own = torch.from_numpy(self._faces[:, :1]).expand(points.shape[:-1]).flatten()
+        within = points.new_tensor([INSIDE, NEAR, INSIDE]).repeat_interleave(len(own) // 3)
+        holds = (pairs.distance <= within[pairs.point]) & (pairs.patch != own[pairs.point])
         others = torch.full_like(own, -1)
         others[pairs.point[holds]] = pairs.patch[holds]
-        return others.view(points.shape[:2]).numpy()
+        return others.view(points.shape[:-1]).numpy()
 
     def slits(self) -> Iterator[tuple[Face, str, str]]:
         """Each face that lies against another, with the fault and its remedy. Overlaps and T-junctions raise."""
-        shape = self._box.shape
-        for _, face, other, place in self._hits(self._others_at(self._below, INSIDE)):
+        shape, (below, touching, beyond) = self._box.shape, self._others()
+        for _, face, other, place in self._hits(below):
             raise InputError(f"{shape.patch_name(face.patch)} overlaps {other} {place}: {shape.separate}")
-        beyond, touching = self._others_at(self._beyond, INSIDE), self._others_at(self._on, NEAR)
         most_beyond = (beyond >= 0).mean(1, keepdims=True) > 0.5
         for index, face, other, place in self._hits(np.where(most_beyond | (touching >= 0), beyond, -1)):
             if (touching[index] < 0).all():

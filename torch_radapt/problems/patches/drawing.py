@@ -21,6 +21,7 @@ from .shape import Shape, require_few
 from .topology import Face, Join, Topology
 
 KEYS = ("points", "edges", "patches", "sides")
+ROUND = ((0, 0), (1, 0), (1, 1), (0, 1))  # the corners' ends along the two axes
 # For each axis and end of a patch, the corners at which that edge starts and stops.
 CORNERS = {(0, 0): (0, 3), (0, 1): (1, 2), (1, 0): (0, 1), (1, 1): (3, 2)}
 MISS = 1e-3  # of an edge's length, by which its curve may miss its ends; it is then bent to meet them
@@ -90,10 +91,13 @@ class Drawing(Shape):
                 raise InputError(f"{self.patch_name(patch)} needs three or four different corners: cut it into such")
 
     def _ends(self, face: Face) -> Ends:
+        start, stop = ((face.end, end) if face.axis == 0 else (end, face.end) for end in (0, 1))
+        return self._corner(face.patch, start), self._corner(face.patch, stop)
+
+    def _corner(self, patch: int, ends: tuple[int, ...]) -> str:
         """A patch with three corners has the first one as its fourth too."""
-        corners = self.corners[face.patch]
-        start, stop = CORNERS[face.axis, face.end]
-        return corners[start % len(corners)], corners[stop % len(corners)]
+        corners = self.corners[patch]
+        return corners[ROUND.index(ends) % len(corners)]
 
     def _topology(self) -> Topology:
         joins, poles = [], {}
@@ -108,7 +112,7 @@ class Drawing(Shape):
             if len(others) > 1:
                 names = " and ".join(self.patch_name(face.patch) for face in others)
                 self.faults.append(f"{self.face_name(one)} also bounds {names}, so they overlap: {self.separate}")
-        return Topology(len(self.corners), 2, joins, poles)
+        return Topology(len(self.corners), 2, joins, poles, self._corner)
 
     def _faces_between(self, ends: Ends, key: str) -> list[Face]:
         if frozenset(ends) not in self._faces:

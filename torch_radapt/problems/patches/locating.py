@@ -165,7 +165,10 @@ def located(geometry: Geometry, values: Values, targets: Tensor) -> tuple[Tensor
         """Over the pairs of each pair's point."""
         return keys.new_full((cases * count,), torch.inf).scatter_reduce(0, flat, keys, "amin")[flat]
 
-    holds = (pairs.distance <= NEAR) & (pairs.distance <= least(pairs.distance) + TIE)
+    assert geometry.shape is not None
+    shares = (high - low).amax(2) / (high.amax(1) - low.amin(1)).amax(1, keepdim=True)  # of the patches in the size
+    slack = (geometry.shape.slack * shares[pairs.case, pairs.patch]).clamp_min(NEAR)
+    holds = (pairs.distance <= slack) & (pairs.distance <= least(pairs.distance) + TIE)
     ranks = -((low + high) @ low.new_tensor(PREFERRED[:spatial]))[pairs.case, pairs.patch]
     chosen = holds & (ranks == least(ranks.where(holds, torch.inf)))
     patch, places = torch.full((cases * count,), -1, device=CPU), targets.flatten(0, 1).clone()

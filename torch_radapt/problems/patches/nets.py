@@ -32,6 +32,7 @@ ROUNDING = 2e-14  # of a patch's size, below which a coefficient is 0
 
 
 class Nets(Shape):
+    slack = 2e-3  # a mesh's edges only come near the true curves
     unfold = "mend it where it was made; in Gmsh, refine there, use triangles, or set Mesh.HighOrderOptimize = 2"
     separate = "remove what is there twice; in Gmsh, apply BooleanFragments"
     join = "give both the same corners and parametrization; in Gmsh, apply Coherence or BooleanFragments"
@@ -43,8 +44,10 @@ class Nets(Shape):
         lattices = np.stack([_positions(net, [SAMPLES] * self._dimension) for net in self.nets])
         self._lattices, self._sizes = lattices, _extent(lattices.reshape(len(nets), -1, self._dimension))
         self._same = SAME_POINT * _extent(lattices.reshape(-1, self._dimension))
+        if not self._same > 0:
+            raise InputError("the patches are all one point: export them again")
         poles = {face: axes for face in self._faces() if (axes := self._collapsed(face))}
-        self.topology = Topology(len(nets), self._dimension, self._joins(poles), poles)
+        self.topology = Topology(len(nets), self._dimension, self._joins(poles), poles, self._corner)
         self._lines = self._common_lines()
         self.blocks = self._lines.shape[-1] - 1
         named: dict[str, list[Face]] = {}
@@ -57,6 +60,9 @@ class Nets(Shape):
 
     def _faces(self) -> Iterator[Face]:
         return itertools.starmap(Face, np.ndindex(len(self.nets), self._dimension, 2))
+
+    def _corner(self, patch: int, ends: tuple[int, ...]) -> list[int]:
+        return [round(x / self._same) for x in self._lattices[(patch, *(-end for end in ends))].tolist()]
 
     def _collapsed(self, face: Face) -> tuple[int, ...]:
         points, least = face.of(self._lattices), COLLAPSED * self._sizes[face.patch]

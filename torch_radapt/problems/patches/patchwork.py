@@ -19,7 +19,7 @@ from .topology import Face, Topology
 
 AXES = ("[u]", "[v]", "[w]")  # no user's name looks like them
 INSET = 1e-13  # more than a lone box's, since a position must come out on the right side of an edge
-ALONG_A_FACE = (1e-6, 0.09, 0.23, 0.382, 0.55, 0.71, 0.88, 1 - 1e-6)  # shares, at which formulas are tried
+ALONG_A_FACE = {2: 500, 3: 24, 4: 10}  # even steps at which formulas are tried, by the axes
 SAME_BREAKPOINT = 1e-14
 MOST_CASES = 8  # in which they are
 CPU = torch.device("cpu")
@@ -62,7 +62,8 @@ class Patchwork(Box):
 
     def stacked_spread(self, chords: Tensor, *time: Tensor) -> list[Tensor]:
         """As `spread`, from [cases, chords, N + 1]."""
-        both_ways = torch.cat([chords, 1 - chords.flip(-1)], 1)
+        mirrored = 1 - chords  # mirroring this again is exact, so both sides of an edge agree to the last digit
+        both_ways = torch.cat([1 - mirrored, mirrored.flip(-1)], 1)
         in_space = [both_ways.index_select(1, own).flatten(0, 1) for own in _choices(self, chords.device)]
         return [*in_space, *(points.repeat_interleave(self.patches, 0) for points in time)]
 
@@ -75,12 +76,13 @@ class Patchwork(Box):
         time = [points[:: self.patches] for points in breakpoints[self.spatial :]]
         return [*self.stacked(breakpoints).unbind(1), *time]
 
-    def require_conforming(self, breakpoints: Sequence[Tensor]) -> None:
+    def conforming(self, breakpoints: Sequence[Tensor]) -> Sequence[Tensor]:
         given = [points.detach() for points in breakpoints]
         alike = len({points.shape for points in given[: self.spatial]}) == 1
         whole = alike and all(len(points) % self.patches == 0 for points in given)
-        if whole and all(x.allclose(y, 0, SAME_BREAKPOINT) for x, y in zip(given, self.spread(self.gathered(given)))):
-            return
+        exact = self.spread(self.gathered(given)) if whole else []
+        if exact and all(x.allclose(y, 0, SAME_BREAKPOINT) for x, y in zip(given, exact)):
+            return [value + (points - points.detach()) for value, points in zip(exact, breakpoints)]
         raise InputError(
             "the breakpoints differ on two sides of an edge: give those of a solution, "
             "or for all patches and axes the same ones, symmetric about 0.5"
@@ -104,6 +106,8 @@ class Patchwork(Box):
 
     def require_sides(self, kind: str, names: Sequence[object], *others: str) -> None:
         for name in map(str, names):
+            if name in self.shape.regions and name not in self.shape.sides:
+                raise InputError(f"{name} is a region, and no side: use it in a formula, as in where({name}, u, 0)")
             if name in self.shape.sides and (inner := self.shape.sides[name] & self.topology.joined).any():
                 face = self.shape.face_name(Face(*np.argwhere(inner)[0].tolist()))
                 raise InputError(
@@ -143,7 +147,8 @@ class Patchwork(Box):
     def _on_faces(self, formula: Expr, side: Side, depth: float = 0.0) -> Tensor:
         """[the side's patches, blocks of time, samples]: at a `depth` below its faces, in some cases."""
         assert side.patches is not None
-        shares, spans = np.array(ALONG_A_FACE), []
+        count, spans = ALONG_A_FACE[len(self.axes)], []
+        shares = np.concatenate([[1e-6], (np.arange(count) + 0.382) / count, [1 - 1e-6]])
         for axis, lines in enumerate(self.lines):
             if axis == side.axis:
                 spans.append(np.array([lines[side.index] - side.direction * depth]))

@@ -19,12 +19,19 @@ def piecewise(coefficients: np.ndarray, axes: Sequence[Expr]) -> Expr:
     dimension, powers = len(axes), np.argwhere(coefficients)[:, 1 + len(axes) :]
     if coefficients.shape[1] > 1 or powers.max(initial=0) > 1:
         used = tuple(slice(most + 1) for most in powers.max(0, initial=0))
-        return opaque(_Polynomials(coefficients[(..., *used)]).jet, [*axes, PATCH], Tabulated)
+        kept = coefficients[(..., *used)]
+        return _as_formula(kept.tobytes(), kept.shape, tuple(axes))
     total = S.Zero  # SymPy then sees which derivatives are constant
     for orders in np.unique(powers, axis=0).tolist():
         factors = [2 * axis - 1 for axis, order in zip(axes, orders) if order]
         total += by_patch(coefficients[(slice(None), *(0,) * dimension, *orders)]) * np.prod([S.One, *factors])
     return total
+
+
+@functools.lru_cache(maxsize=64)
+def _as_formula(coefficients: bytes, shape: tuple[int, ...], axes: tuple[Expr, ...]) -> Expr:
+    polynomials = _Polynomials(np.frombuffer(coefficients).reshape(shape))
+    return opaque(polynomials.jet, [*axes, PATCH], Tabulated, coefficients + str(shape).encode())
 
 
 class _Polynomials:

@@ -18,6 +18,8 @@ class Shape:
     faults: list[str]  # that were found while reading. They are raised later, so that the shape can be drawn
     blocks = 1  # along each axis of each patch
     unit: str | None = None
+    slack = 0.0  # of a patch's size: how far outside it a point may lie that is meant to be on its edge
+    has_a_slit = False  # known once it is checked
     is_smooth = True  # within each block, by construction
 
     # What to do about a fold, an overlap, and two faces that should be joined.

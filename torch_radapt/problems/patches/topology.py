@@ -4,8 +4,9 @@ A *face* is an edge in the plane. A *chord* is a class of edges that face each o
 their breakpoints, possibly reversed, so a chord is to several patches what an axis is to one.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -46,14 +47,23 @@ class Topology:
     """`poles` are the faces without an area, each with the axes along which it has no extent.
 
     `collapsed` and `boundary` are [patches, axes, 2]. `chord` and `reversed` are [patches, axes].
+    `corner(patch, ends)` tells corners apart by something that can be sorted, such as their names. The chords get
+    their numbers and their senses from that, and so not from the order in which patches and corners are listed.
     """
 
-    def __init__(self, patches: int, dimension: int, joins: Sequence[Join], poles: dict[Face, tuple[int, ...]]) -> None:
+    def __init__(
+        self,
+        patches: int,
+        dimension: int,
+        joins: Sequence[Join],
+        poles: dict[Face, tuple[int, ...]],
+        corner: Callable[[int, tuple[int, ...]], Any],
+    ) -> None:
         self.patches, self.dimension, self.joins, self.poles = patches, dimension, joins, poles
         self.collapsed = self.marked(list(poles))
         self.joined = self.marked([face for join in joins for face in (join.one, join.other)])
         self.boundary = ~self.collapsed & ~self.joined
-        self.chord, self.reversed = self._chords()
+        self.chord, self.reversed = self._chords(corner)
         self.chords = int(self.chord.max()) + 1
 
     def marked(self, faces: Sequence[Face]) -> ndarray:
@@ -61,9 +71,17 @@ class Topology:
         mask[tuple(np.array(faces, int).reshape(-1, 3).T)] = True
         return mask
 
-    def _chords(self) -> tuple[ndarray, ndarray]:
+    def _chords(self, corner: Callable[[int, tuple[int, ...]], Any]) -> tuple[ndarray, ndarray]:
         """Each axis of each patch is two nodes of a graph, one for each way to run along it."""
-        nodes = np.arange(2 * self.patches * self.dimension).reshape(self.patches, self.dimension, 2)
+
+        def least_edge(patch: int, axis: int, backward: int) -> Any:
+            starts = (ends for ends in np.ndindex((2,) * self.dimension) if ends[axis] == backward)
+            edges = [(corner(patch, a), corner(patch, (*a[:axis], 1 - backward, *a[axis + 1 :]))) for a in starts]
+            return min((start == stop, start, stop) for start, stop in edges)
+
+        edges = list(itertools.starmap(least_edge, np.ndindex(self.patches, self.dimension, 2)))
+        ranks = np.argsort(sorted(range(len(edges)), key=edges.__getitem__))
+        nodes = ranks.reshape(self.patches, self.dimension, 2)
         ones, others = [], []
         for join in self.joins:
             theirs = join.other.tangents(self.dimension)
@@ -111,4 +129,4 @@ def _classes(nodes: ndarray, ones: Sequence[ndarray], others: Sequence[ndarray])
     rows, columns = (np.concatenate([np.zeros(0, int), *(part.ravel() for part in side)]) for side in (ones, others))
     graph = scipy.sparse.coo_matrix((np.ones(len(rows)), (rows, columns)), (nodes.size, nodes.size))
     classes = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-    return np.unique(classes, return_index=True)[1][classes].reshape(nodes.shape)
+    return np.unique(classes, return_index=True)[1][classes[nodes]]

@@ -28,6 +28,7 @@ from .landmarks import landmarks
 COUPLED_PROBES = 16  # cases, where each is followed along many lines
 POINTS_AT_A_TIME = 1_000_000
 ROWS = 128  # of patches, that are surveyed at a time
+GEOMETRY = "the geometry"
 THINNING = 3  # in training, panels this much wider still let no feature through
 
 
@@ -51,7 +52,7 @@ class Survey:
         labelled = {
             "the source": [part * geometry.volume for part in form.source],
             "the coefficients": [*form.terms.values(), *form.strong],
-            "the geometry": [*geometry.metric, geometry.volume, *[1 / geometry.volume] * bounded],
+            GEOMETRY: [*geometry.metric, geometry.volume, *[1 / geometry.volume] * bounded],
             "the Neumann data": map(form.on_side, form.neumann),
         }
         projected = form.separable is not None and form.separable.source is not None
@@ -161,7 +162,9 @@ class Survey:
 
     def _refined(self, values: Values, thorough: bool) -> "Survey":
         survey = self._settled(values, thorough, None)
-        marks = landmarks(self.form.box, (part for parts in self.targets for part in parts), values)
+        plain = GEOMETRY if self.form.geometry.shape else None  # a patch hides no feature
+        hiding = (part for parts in self.targets for part, label in parts.items() if label != plain)
+        marks = landmarks(self.form.box, hiding, values)
         if not marks.shape[1] or (marked := survey._settled(values, thorough, marks)) is survey:
             return survey
         return marked._settled(values, thorough, None)
