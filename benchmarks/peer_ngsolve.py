@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import ngsolve as ng
 import numpy as np
-from netgen.geom2d import unit_square
+from netgen.geom2d import SplineGeometry, unit_square
 
 WALLS = "left|right|bottom|top"
 BULK = 0.8  # the share of the squared estimate whose elements are refined
@@ -27,6 +27,8 @@ def stated(family, at):
     if family == "skew_flow":
         flow = (float(np.cos(at["theta"])), float(np.sin(at["theta"])))
         return Stated(at["eps"], flow, None, 1 / (1 + ng.exp(-120 * (y - at["c"]))), "left|bottom")
+    if family == "hemker":
+        return Stated(at["eps"], (1, 0), None, ng.IfPos(x + 2, 1, 0), "cylinder|inlet")
     if family == "slanted_front":
         return _manufactured(1 - 2 / (1 + ng.exp(2 * at["k"] * (x - at["s"] - at["m"] * (y - 0.5)))))
     if family == "arc":
@@ -92,10 +94,31 @@ def coarse_mesh():
     return ng.Mesh(unit_square.GenerateMesh(maxh=0.25))
 
 
-def adaptive(problem, order, condense=True):
+def cylinder_mesh(graded=False):
+    """Hemker's domain. If `graded`, with thin layers on the cylinder, and small triangles along its wake."""
+    geometry = SplineGeometry()
+    outline = [(-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (9, 0), (9, 1), (9, 3), (-3, 3), (-3, 0)]
+    points = [geometry.AppendPoint(*place) for place in outline]
+    for first in (0, 2):
+        fine = {"hpref": 1, "maxh": 0.02} if graded else {}
+        geometry.Append(["spline3", *points[first : first + 3]], bc="cylinder", **fine)
+    for start, stop in zip(points[4:], [*points[5:], points[0]]):
+        geometry.Append(["line", start, stop], bc="inlet" if start == points[8] else "wall")
+    if graded:
+        wake = geometry.AppendPoint(0.25, 1)
+        geometry.Append(["line", wake, points[6]], leftdomain=1, rightdomain=1, maxh=0.02)
+    mesh = ng.Mesh(geometry.GenerateMesh(maxh=0.3 if graded else 1, grading=0.3))
+    if graded:
+        mesh.RefineHP(5, 0.3)
+    return mesh
+
+
+def adaptive(problem, order, condense=True, curved_mesh=None):
     """Yields ever finer solutions, each with its estimated error."""
-    discretized = Discretized(problem, mesh := coarse_mesh(), order, condense)
+    discretized = Discretized(problem, mesh := curved_mesh or coarse_mesh(), order, condense)
     while True:
+        if curved_mesh:
+            mesh.Curve(order)
         discretized.solve()
         squares = discretized.estimate()
         yield discretized.u, np.sqrt(squares.sum())

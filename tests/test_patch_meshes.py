@@ -1,5 +1,6 @@
 """Learned meshes on several patches, and all that a run does with them."""
 
+import functools
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -48,6 +49,7 @@ PROBLEMS = {
     "knots": lambda: ra.Problem(geometry=with_knots(), **SMOOTH),
     "time": lambda: ra.Problem(geometry=QUARTERS, time={"t": [0, 1]}, exact="sin(k*x + y*t)", parameters=K),
 }
+PROBLEMS = {name: functools.cache(make) for name, make in PROBLEMS.items()}
 
 
 def shaken(problem, noise, elements=4, degree=2, at=None):

@@ -36,7 +36,7 @@ LAWS = {
     "nonlinear": {"diffusion": "1 + u^2", "source": "10*k", "boundary": {"x_max": {"neumann": "-u^3"}}},
     "growing": {"source": "30*k*u*(1 - u) + 0.1"},
     "indefinite": {"reaction": "-30*k", "source": 1},
-    "transport": {"diffusion": 0, "transport": ["u", "k*u"], "boundary": {"default": {"dirichlet": "k*x - y"}}},
+    "transport": {"diffusion": 0, "transport": ["u", "k*u"], "boundary": {"default": {"dirichlet": "x + y^2"}}},
     "switching": {"source": "k", "boundary": {"default": [{"where": "x < 0.5", "dirichlet": 1}, {"neumann": 0}]}},
     "axisymmetric": {"diffusion": "x", "source": "k*x"},
     "callable": {"diffusion": lambda x, k: 1 + k * x * x, "source": 1},
@@ -239,7 +239,16 @@ def test_given_breakpoints_must_conform():
 
 
 L_SHAPE = {
-    "points": dict(o=[0, 0], a=[1, 0], b=[1, 1], c=[0, 1], d=[-1, 1], e=[-1, 0], f=[-1, -1], g=[0, -1]),
+    "points": {
+        "o": [0, 0],
+        "a": [1, 0],
+        "b": [1, 1],
+        "c": [0, 1],
+        "d": [-1, 1],
+        "e": [-1, 0],
+        "f": [-1, -1],
+        "g": [0, -1],
+    },
     "patches": [list("oabc"), list("dcoe"), list("fgoe")],
 }
 

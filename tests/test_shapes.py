@@ -21,8 +21,27 @@ MESHES = DATA / "meshes"
 MEASURED = json.loads((MESHES / "measured.json").read_text())
 AREA = {"area": {"integral": 1}}
 # Two squares side by side, and points for the faulty shapes.
-POINTS = dict(a=[0, 0], b=[1, 0], c=[1, 1], d=[0, 1], e=[2, 0], f=[2, 1], g=[1, 0.5], h=[2, 0.5], B=[1, 0], C=[1, 1])
-POINTS |= dict(i=[1.0001, 0], j=[1.0001, 1], k=[1.2, 0], l=[1.2, 1], m=[0.5, 0.2], n=[0.5, 0.8], o=["1 - q", 0.1])
+POINTS = {
+    "a": [0, 0],
+    "b": [1, 0],
+    "c": [1, 1],
+    "d": [0, 1],
+    "e": [2, 0],
+    "f": [2, 1],
+    "g": [1, 0.5],
+    "h": [2, 0.5],
+    "B": [1, 0],
+    "C": [1, 1],
+}
+POINTS |= {
+    "i": [1.0001, 0],
+    "j": [1.0001, 1],
+    "k": [1.2, 0],
+    "l": [1.2, 1],
+    "m": [0.5, 0.2],
+    "n": [0.5, 0.8],
+    "o": ["1 - q", 0.1],
+}
 
 
 def drawn(*patches, **more):

@@ -100,3 +100,25 @@ laser_pulse:
   diffusion: k
   boundary: {default: neumann, x_min: {neumann: exp(-((t - 0.3)/w)^2)}}
   outputs: {surface: {at: {x: 0, t: 0.35}}, heat: {integral: u^2, at: {t: 1}}}
+hemker: {problem: hemker, mesh: {warp: true}}
+disc_front:
+  problem:
+    parameters: {k: [20, 60], s: [-0.3, 0.3], m: [0.2, 0.6]}
+    let: {h: sqrt(0.5), q: 0.4}
+    geometry:
+      points: {o: [0, 0], a: [-q, -q], b: [q, -q], c: [q, q], d: [-q, q], A: [-h, -h], B: [h, -h], C: [h, h], D: [-h, h]}
+      edges: [{ends: [A, B], centre: o}, {ends: [B, C], centre: o}, {ends: [C, D], centre: o}, {ends: [D, A], centre: o}]
+      patches: [[a, b, c, d], [A, B, b, a], [B, C, c, b], [C, D, d, c], [D, A, a, d]]
+    exact: tanh(k*(y - s - m*x))
+  mesh: {warp: true}
+coated_pellet:
+  parameters: {R: [0.4, 0.8], thiele: {range: [30, 300], scale: log}}
+  let: {h: R*sqrt(0.5)}
+  geometry:
+    points: {o: [0, 0], a: [R, 0], b: [h, h], c: [0, R], A: [1, 0], B: [1, 1], C: [0, 1]}
+    edges: [{ends: [a, b], centre: o}, {ends: [b, c], centre: o}]
+    patches: {pellet: [[o, a, b], [o, b, c]], fluid: [[a, A, B, b], [b, B, C, c]]}
+    sides: {feed: [A, B]}
+  diffusion: where(pellet, 0.05, 1)
+  reaction: where(pellet, 0.05*thiele^2, 0)
+  boundary: {default: neumann, feed: {dirichlet: 1}}

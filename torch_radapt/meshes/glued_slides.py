@@ -68,6 +68,6 @@ def _to_chebyshev(degrees: list[tuple[int, ...]]) -> np.ndarray:
             shape = Chebyshev([0.5, degree - 0.5])
         else:
             shape = (Chebyshev.basis(degree) - Chebyshev.basis(degree - 2)) / (1 + degree)
-        for order, value in enumerate(shape.coef):
+        for order, value in enumerate(shape.coef.tolist()):
             matrix[degrees.index((order, *in_time)), column] = value * (1 + order + sum(in_time)) / (1 + sum(in_time))
     return matrix

@@ -91,7 +91,7 @@ def write_spline(case: Case, path: Path) -> None:
 
     With several patches, the last three have the prefix `patch_0_`, `patch_1_`, ...
     """
-    solution, arrays = case.solution, {}
+    solution, arrays = case.solution, dict[str, np.ndarray]()
     for number, patch in enumerate(solution.patches):
         parts = {f"knots_{axis}": knots for axis, knots in enumerate(patch.knots)}
         parts |= {"coefficients": patch.coefficients} | ({} if patch.warp is None else {"warp": patch.warp})

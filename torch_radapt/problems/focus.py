@@ -57,7 +57,7 @@ def _on_patches(conditions: Sequence[Condition], geometry: Geometry, topology: T
     """Jumps at the patches' corners, or a solid's edges. Each has a factor in all patches that meet there."""
     box, labels, limits = geometry.box, topology.labels(3), collections.defaultdict(list)
     corners = [index for index in np.ndindex(labels.shape[1:]) if index.count(1) == box.spatial - 2]
-    variables = {name: x[:MOST_TIMES] for name, x in geometry.scatter.scope.variables.items()}
+    variables = geometry.scatter.first(MOST_TIMES)
     for condition in conditions:
         side, patches = condition.side, np.flatnonzero(condition.side.patches)  # type: ignore[arg-type]
         variables[PATCH.name] = torch.from_numpy(patches.astype(float))[:, None, None]

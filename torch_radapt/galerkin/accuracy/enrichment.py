@@ -14,7 +14,7 @@ from torch import Tensor
 from ...errors import SolveError
 from ...problems.survey.features import Places
 from ...threads import each
-from ..outputs.values import around, element_of, output_values, span
+from ..outputs.values import element_of, output_values, over_an_element, span
 from ..parts import MOST_THREADS
 from ..sampling.pointwise import Splines
 from ..space.breakpoints import as_tensor
@@ -153,7 +153,7 @@ def _estimate(space: Space, coefficients: Tensor, assembly: Assembly, enrichment
         for output in (output for output in space.problem.outputs if output.kind == "value"):
             # The poorer a solution is, and the longer the element, the less a richer one gains on it.
             element = element_of(coarse, output)
-            ours, theirs = around(output, element, coarse, own, system.space, rich)
+            ours, theirs = (over_an_element(output, element, *pair) for pair in ((coarse, own), (system.space, rich)))
             left = error.clamp_max(1).sqrt().maximum(span(coarse, element).square())
             doubts[output.name] = (ours - theirs).abs().nan_to_num(0, 0, 0).amax((1, 2)) * left
         return Estimate(error, outputs, doubts)

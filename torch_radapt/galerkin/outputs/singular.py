@@ -17,7 +17,7 @@ from ..space.lines import Line
 from ..space.space import Space
 from ..systems.assembly import Assembly
 from ..systems.solver import solve_system
-from .values import output_values, place_of, rough_mean
+from .values import element_of, output_values, over_an_element, place_of, rough_mean
 
 LAYERS = (4, 5, 6)  # down to about a millionth of a block, so a sharp but smooth notch settles too
 FEW_PATCHES = 8  # above which the meshes are lean
@@ -84,7 +84,10 @@ def _grows(space: Space, output: Output, lines: list[list[int]]) -> bool:
     for layered in _layered(space, output, lines):
         system = Assembly()(layered)
         coefficients = solve_system(system, strict=True).coefficients
-        found.append(float(output_values(system, coefficients, (output,))[output.name]))
+        if output.is_slope:  # in its whole element, since along a wall a singular gradient may have no such part
+            found.append(float(over_an_element(output, element_of(layered, output), layered, coefficients).abs().max()))
+        else:
+            found.append(float(output_values(system, coefficients, (output,))[output.name]))
     earlier, later, value = found[1] - found[0], found[2] - found[1], found[2]
     # Where a stress tends to 0, what is left of it may grow too.
     typical = float(rough_mean(system.space, coefficients, output.formula, torch.abs))

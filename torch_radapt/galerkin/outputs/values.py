@@ -79,21 +79,19 @@ def span(space: Space, element: Element) -> Tensor:
     return torch.cat([width / length for width, length in zip(element.widths, space.problem.box.lengths)], 1).amax(1)
 
 
-def around(
-    output: Output, element: Element, coarse: Space, own: Tensor, fine: Space, other: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Two solutions' values of a point's formula over its whole element, since they may cross at the point itself."""
-    shares = torch.cartesian_prod(*[as_tensor(WITHIN, coarse.device)] * coarse.dimension).view(-1, coarse.dimension)
+def over_an_element(output: Output, element: Element, space: Space, coefficients: Tensor) -> Tensor:
+    """A point's formula, [cases, places, 1]. Two solutions are compared so, since they may cross at the point."""
+    shares = torch.cartesian_prod(*[as_tensor(WITHIN, space.device)] * space.dimension).view(-1, space.dimension)
     starts, patch = element.corner
     along = [start + width * share for start, width, share in zip(starts, element.widths, shares.T)]
     within = Places(along, None if patch is None else patch.expand_as(along[0]))
-    ours, theirs = (places.formulas_at(*pair, within, [output.formula]) for pair in ((coarse, own), (fine, other)))
-    return ours, theirs
+    return places.formulas_at(space, coefficients, within, [output.formula])
 
 
 def squared_misfit(output: Output, coarse: Space, own: Tensor, fine: Space, other: Tensor) -> Tensor:
-    """How far two solutions differ `around` a point, relative to its formula's size: [batch]."""
-    ours, theirs = around(output, element_of(coarse, output), coarse, own, fine, other)
+    """How far two solutions differ around a point, relative to its formula's size: [batch]."""
+    element = element_of(coarse, output)
+    ours, theirs = over_an_element(output, element, coarse, own), over_an_element(output, element, fine, other)
     with torch.no_grad():  # where the formula is near 0, its mean over the domain is the measure
         typical = rough_mean(coarse, own, output.formula, torch.square)
         size = theirs.square().amax((1, 2)).maximum(typical)

@@ -36,9 +36,10 @@ class Translation:
     """Reads formulas as a `Scope` does, from `variables` by name.
 
     Two kinds of parts are left to torch, and arrive as arrays. One is the geometry, so that one program serves every
-    shape; of a shape of patches, only what differs between them. The other is a function of a single axis that is `still`: if it is costly, since torch then evaluates it
-    for one line of points only; or if that axis is `delicate`, see `Grid`. But torch must not differentiate an
-    undefined branch of a `where`, so within one it gets only parts that are defined everywhere.
+    shape; but of several patches only their tables. The other is a function of a single axis that is `still`: if it is
+    costly, since torch then evaluates it for one line of points only; or if that axis is `delicate`, see `Grid`. But
+    torch must not differentiate an undefined branch of a `where`, so within one it gets only parts that are defined
+    everywhere.
     """
 
     def __init__(

@@ -63,6 +63,10 @@ class Scatter:
         scatter.scope = scatter._scopes[0]
         return scatter
 
+    def first(self, count: int) -> dict[str, Tensor]:
+        """The variables at so many of the points."""
+        return {name: self.scope.variable(name)[:count] for name in self.scope.variables}
+
     def inside(self, formula: Expr, side: Side) -> Tensor:
         """A rounding inside a side."""
         return self.on(side)(formula, {side.axis: self.box.inside(side)})
@@ -90,7 +94,7 @@ class Scatter:
         """The one that it mostly has, in each patch."""
         if not self.box.topology:
             return S(-1 if self._scopes[0](formula).nanmedian() < 0 else 1)
-        some = {name: x[:SIGN_POINTS, None] if x.ndim > 1 else x for name, x in self.scope.variables.items()}
+        some = {name: x[:, None] if x.ndim > 1 else x for name, x in self.first(SIGN_POINTS).items()}
         patch = torch.arange(self.box.patches, dtype=torch.float64, device="cpu")[:, None]
         values = Scope(some | {PATCH.name: patch}, self.scope.device)(formula) + 0 * patch[None]
         return by_patch(np.where(values.sign().nansum((0, 2)).numpy() < 0, -1, 1))

@@ -100,7 +100,7 @@ class Drawing(Shape):
         return corners[ROUND.index(ends) % len(corners)]
 
     def _topology(self) -> Topology:
-        joins, poles = [], {}
+        joins, poles = [], dict[Face, tuple[int, ...]]()
         for face in itertools.starmap(Face, np.ndindex(len(self.corners), 2, 2)):
             if len(ends := frozenset(self._ends(face))) == 1:
                 poles[face] = (1 - face.axis,)

@@ -81,7 +81,7 @@ class Nets(Shape):
         centres = [face.of(self._lattices).reshape(-1, self._dimension).mean(0) for face in faces]
         near = sorted(scipy.spatial.KDTree(centres).query_pairs(2 * self._same))
         unlisted = [(faces[i], faces[j]) for i, j in near if not {faces[i], faces[j]} <= walls]
-        joins, partners = [], {}
+        joins, partners = [], dict[Face, Face]()
         for index, (one, other) in enumerate([*listed, *unlisted]):
             if one in poles or other in poles or partners.get(one) == other:
                 continue

@@ -18,13 +18,14 @@ def piecewise(coefficients: np.ndarray, axes: Sequence[Expr]) -> Expr:
     """From [patches, blocks along each axis..., powers along each...], in variables from -1 to 1 on each block."""
     dimension, powers = len(axes), np.argwhere(coefficients)[:, 1 + len(axes) :]
     if coefficients.shape[1] > 1 or powers.max(initial=0) > 1:
-        used = tuple(slice(most + 1) for most in powers.max(0, initial=0))
-        kept = coefficients[(..., *used)]
+        kept = coefficients[(slice(None),) * (1 + dimension) + tuple(map(slice, powers.max(0, initial=0) + 1))]
         return _as_formula(kept.tobytes(), kept.shape, tuple(axes))
     total = S.Zero  # SymPy then sees which derivatives are constant
     for orders in np.unique(powers, axis=0).tolist():
         factors = [2 * axis - 1 for axis, order in zip(axes, orders) if order]
-        total += by_patch(coefficients[(slice(None), *(0,) * dimension, *orders)]) * np.prod([S.One, *factors])
+        total += by_patch(np.moveaxis(coefficients, 0, -1)[(0,) * dimension + tuple(orders)]) * np.prod(
+            [S.One, *factors]
+        )
     return total
 
 

@@ -40,7 +40,7 @@ class Join(NamedTuple):
     def aligned(self, values: ndarray) -> ndarray:
         """Values on `other`, as they lie on `one`. Further dimensions stay last."""
         turned = values.transpose(*self.order, *range(len(self.order), values.ndim))
-        return np.flip(turned, [axis for axis, flip in enumerate(self.flips) if flip])
+        return np.flip(turned, tuple(np.flatnonzero(self.flips).tolist()))
 
 
 class Topology:
@@ -120,8 +120,8 @@ class Topology:
 
     def bodies(self) -> ndarray:
         """For each patch, the first one to which joins lead from it."""
-        ones, others = ([np.array(join[index].patch) for join in self.joins] for index in (0, 1))  # type: ignore[attr-defined]
-        return _classes(np.arange(self.patches), ones, others)
+        pairs = np.array([(join.one.patch, join.other.patch) for join in self.joins], int).reshape(-1, 2)
+        return _classes(np.arange(self.patches), [pairs[:, 0]], [pairs[:, 1]])
 
 
 def _classes(nodes: ndarray, ones: Sequence[ndarray], others: Sequence[ndarray]) -> ndarray:
