@@ -19,7 +19,7 @@ MOST = {
     ("elastic", False): (2498, 9),
     ("skew_flow", True): (4420, 13),
     ("elastic", True): (3740, 13),
-    ("hemker", True): (99999, 99),
+    ("hemker", True): (7081, 19),
 }
 STEP = 1e-6  # of a finite difference in the weights
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from shapes import HALVED, QUARTERS, cable, disc, squares
 
 import torch_radapt as ra
-from torch_radapt.linalg import gluing, pattern, sparse
+from torch_radapt.linalg import condensed, gluing, pattern, sparse
 
 TIME = {"t": [0, 0.5, 1]}
 LAWS = {
@@ -283,3 +283,32 @@ def test_what_nothing_holds_is_refused():
     material = {"young": 1, "poisson": 0.3, "plane": "stress"}
     with pytest.raises(ra.InputError, match="translation along x"):
         ra.Problem(geometry=cable(), elasticity=material, boundary={"bottom": {"dirichlet": [None, 0]}})
+
+
+@pytest.mark.parametrize("name", ["manufactured", "nonlinear", "elastic"])
+def test_many_patches_are_condensed(name, monkeypatch):
+    stated = {"geometry": disc() | {"sides": {"x_min": ["D", "A"], "x_max": ["B", "C"], "y_max": ["C", "D"]}}}
+    problem = ra.Problem(**stated, parameters={"k": [1, 2]}, **LAWS[name] | {"outputs": {"all": {"integral": "x"}}})
+
+    def answers():
+        k = torch.tensor([1.0, 1.5], dtype=torch.float64, requires_grad=True)
+        solution = ra.solve(problem, {"k": k}, elements=3)
+        return solution._factorization, solution.coefficients, torch.autograd.grad(solution(0.1, 0.6).sum(), k)[0]
+
+    _, *expected = answers()
+    monkeypatch.setattr(condensed, "MANY_PATCHES", 2)
+    factorization, *found = answers()
+    assert isinstance(factorization, condensed.Condensed)
+    torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-12)
+
+
+def test_points_are_found_in_a_thin_bent_patch():
+    radii = {"a": 1, "b": 1.0001}
+    points = {name: [r, 0] for name, r in radii.items()} | {
+        name.upper(): [-0.6 * r, 0.8 * r] for name, r in radii.items()
+    }
+    edges = [{"ends": [name, name.upper()], "centre": [0, 0]} for name in radii]
+    problem = ra.Problem(geometry={"points": points, "edges": edges, "patches": [list("abBA")]}, exact="x^2 + y^2")
+    radius, angle = np.random.uniform(1, 1.0001, 500), np.random.uniform(0, 2.2, 500)
+    found = ra.solve(problem, elements=2)(radius * np.cos(angle), radius * np.sin(angle))
+    np.testing.assert_allclose(found[0], radius**2, rtol=1e-10)

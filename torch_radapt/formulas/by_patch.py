@@ -33,7 +33,7 @@ def _tabulated(formulas: tuple[Expr, ...], choices: bytes) -> Expr:
     """Equal tables are one function, which is then evaluated once."""
     symbols = sorted({symbol for formula in formulas for symbol in formula.free_symbols}, key=str)
     kind = Opaque if any(map(has_callable, formulas)) else Tabulated
-    table = _Table(formulas, np.frombuffer(choices, np.int64), symbols)
+    table = _Table(formulas, np.frombuffer(choices, np.int64).copy(), symbols)
     return opaque(table.jet, [PATCH, *symbols], kind, sympy.srepr(formulas).encode() + choices)
 
 

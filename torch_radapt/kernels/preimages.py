@@ -174,6 +174,18 @@ def _nearest(controls: Floats2, target: Floats1, work: Floats2) -> int:
     return best
 
 
+@part
+def _is_nearer(inverse: Floats2, work: Floats2, share: float) -> bool:
+    """Whether the trial's step by the old Jacobian is shorter. Across a thin layer, the misfit would not show a gain."""
+    before = after = 0.0
+    for a in range(len(inverse)):
+        step, length = 0.0, work[HIGH, a] - work[LOW, a]
+        for b in range(len(inverse)):
+            step += inverse[a, b] * work[GAP, b]
+        before, after = before + (work[STEP, a] / length) ** 2, after + (step / length) ** 2
+    return after < (1 - share / 2) * before
+
+
 @kernel
 def _invert(
     knots: Floats3, sizes: Ints1, net: Floats3, targets: Floats3, controls: Floats2, shapes: Floats3, work: Floats2,
@@ -202,8 +214,9 @@ def _invert(
                 for a in range(axes):
                     work[TRIAL, a] = min(max(place[a] + share * work[STEP, a], work[LOW, a]), work[HIGH, a])
                 misfit = _misfit(knots[case], sizes, net[case], target, shapes, work, first)
-                share = min(2 * share, 1.0) if misfit < least else share / 4
-                if misfit < least:
+                better = misfit < least or (least > NEARLY and _is_nearer(inverse, work, share))
+                share = min(2 * share, 1.0) if better else share / 4
+                if better:
                     least = misfit
                     _invert_jacobian(work, inverse)
                     for a in range(axes):

@@ -1,8 +1,17 @@
 """Batched factorizations and the differentiable solve. Knows nothing of splines."""
 
 from .adjoint import Factorization, FactorizedSolve
+from .condensed import Condensed
 from .diagonalized import Diagonalized
 from .marching import Marching
 from .stencil import StencilFactorization, kronecker_stencil
 
-__all__ = ["Diagonalized", "Factorization", "FactorizedSolve", "Marching", "StencilFactorization", "kronecker_stencil"]
+__all__ = [
+    "Condensed",
+    "Diagonalized",
+    "Factorization",
+    "FactorizedSolve",
+    "Marching",
+    "StencilFactorization",
+    "kronecker_stencil",
+]

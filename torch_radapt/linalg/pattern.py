@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -115,7 +115,7 @@ def _numbers(mask: np.ndarray, keys: np.ndarray) -> Tensor:
     return torch.from_numpy(numbers)
 
 
-def _entries(numbers: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+def stencil_entries(numbers: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
     """The row and the column of each entry of a stencil that couples two unknowns, and its index."""
     patches, *shape, components = numbers.shape
     neighbours = torch.nn.functional.pad(numbers, (0, 0) + (reach, reach) * len(shape), value=-1)
@@ -134,22 +134,33 @@ def _pattern(
     bandwidth = math.inf
     for keys in _orders(mask.shape[1:], joints):
         tried = _numbers(mask, keys)
-        entries = _entries(tried, reach)
+        entries = stencil_entries(tried, reach)
         if (width := int((entries[0] - entries[1]).max()) if mask.any() else 0) < bandwidth:
             bandwidth, numbers, (rows, columns, source) = width, tried.flatten(), entries
-    size = int(numbers.max()) + 1
-    points = numbers.argsort(stable=True)[int((numbers < 0).sum()) :]
-    numbering = Unknowns(points.to(device), None, None)
     if joints:
-        distinct, target = (rows * size + columns).unique(return_inverse=True)
-        numbering = Unknowns(numbering.points, numbers[points].to(device), (source.to(device), target.to(device)))
-        rows, columns, source = (
-            distinct // max(size, 1),
-            distinct % max(size, 1),
-            torch.arange(len(distinct), device="cpu"),
-        )
+        pattern, numbering = merged_pattern(numbers, rows, columns, source, device)
+        return replace(pattern, is_wide=joints.is_wide(shape)), numbering
     places = rows.to(device), columns.to(device), source.to(device)
-    return Pattern(*places, size, int(bandwidth), joints.is_wide(shape)), numbering
+    return Pattern(*places, int(numbers.max()) + 1, int(bandwidth)), Unknowns(_free(numbers).to(device), None, None)
+
+
+def _free(numbers: Tensor) -> Tensor:
+    """The points that have an unknown, in the order of those."""
+    return numbers.argsort(stable=True)[int((numbers < 0).sum()) :]
+
+
+def merged_pattern(
+    numbers: Tensor, rows: Tensor, columns: Tensor, source: Tensor, device: torch.device | str = "cpu"
+) -> tuple[Pattern, Unknowns]:
+    """Where several points have one of the unknowns' `numbers`, so that several entries add up at one place."""
+    size, points = int(numbers.max()) + 1, _free(numbers)
+    distinct, target = (rows * size + columns).unique(return_inverse=True)
+    places = distinct // max(size, 1), distinct % max(size, 1), torch.arange(len(distinct), device="cpu")
+    bandwidth = int((rows - columns).max()) if size else 0
+    rows, columns, entries, points, unknowns, source, target = (
+        part.to(device) for part in (*places, points, numbers[points], source, target)
+    )
+    return Pattern(rows, columns, entries, size, bandwidth), Unknowns(points, unknowns, (source, target))
 
 
 _few_kept, _many_kept = constant(_pattern, size=4), constant(_pattern)

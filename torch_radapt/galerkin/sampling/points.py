@@ -24,6 +24,7 @@ from .sites import Sites
 # From places [batch, points, axes] to their images and the inverse Jacobians, [batch, points, axes, axes].
 Mapped = Callable[[Tensor], tuple[Tensor, Tensor]]
 MOST_STEPS = 60
+NEARLY = 1e-13  # a misfit, below which one failed step ends the search
 FOUND = 1e-10  # the misfit of a point in a warped mesh, as a share of the box
 SEEDS = (256, 48, 16, 10)  # on each of one to four axes, from which the inverse of the geometry starts
 EARLIER = 2  # of the box's insets
@@ -188,20 +189,29 @@ def _inverted(space: Space, mapped: Mapped, targets: Tensor, seeds: Sequence[Ten
         places = lattice.gather(1, nearest[..., None].expand_as(targets))
         rounding = 4e-16 * (images.abs().amax(1, keepdim=True) / extent).amax(-1)
 
-        def newton(trial: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-            image, inverse = mapped(trial)
-            step = (inverse * (wanted - image)[..., None, :]).sum(-1).nan_to_num(0, 0, 0)
-            return step, ((wanted - image) / extent).norm(dim=-1)
+        def step_by(inverse: Tensor, gap: Tensor) -> Tensor:
+            return (inverse * gap[..., None, :]).sum(-1).nan_to_num(0, 0, 0)
 
-        step, misfit = newton(places, targets)
-        share = torch.ones_like(misfit)
+        def length(step: Tensor) -> Tensor:
+            return (step / (high - low)).square().sum(-1)
+
+        image, inverse = mapped(places)
+        step, misfit = step_by(inverse, targets - image), ((targets - image) / extent).norm(dim=-1)
+        share, inverse = torch.ones_like(misfit), inverse.clone()
         for _ in range(MOST_STEPS):
-            unfinished = (misfit > rounding) & (share > torch.where(misfit < 1e-13, 0.3, 1e-6))
+            unfinished = (misfit > rounding) & (share > torch.where(misfit < NEARLY, 0.3, 1e-6))
             if not len(columns := unfinished.any(0).nonzero()[:, 0]):
                 break
             trial = (places[:, columns] + share[:, columns, None] * step[:, columns]).clamp(low, high)
-            next_step, next_misfit = newton(trial, targets[:, columns])
-            better = next_misfit < misfit[:, columns]
+            image, next_inverse = mapped(trial)
+            gap = targets[:, columns] - image
+            next_step, next_misfit = step_by(next_inverse, gap), (gap / extent).norm(dim=-1)
+            # Across a thin layer the misfit may not show a gain, but the step by the old Jacobian gets shorter.
+            shorter = length(step_by(inverse[:, columns], gap)) < (1 - share[:, columns] / 2) * length(step[:, columns])
+            better = (next_misfit < misfit[:, columns]) | shorter & (
+                misfit[:, columns] > NEARLY
+            ) & next_misfit.isfinite()
+            inverse[:, columns] = torch.where(better[..., None, None], next_inverse, inverse[:, columns])
             places[:, columns] = torch.where(better[..., None], trial, places[:, columns])
             step[:, columns] = torch.where(better[..., None], next_step, step[:, columns])
             misfit[:, columns] = torch.where(better, next_misfit, misfit[:, columns])

@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from ...errors import SolveError
-from ...linalg import Diagonalized, Factorization, Marching, StencilFactorization, kronecker_stencil
+from ...linalg import (
+    Condensed,
+    Diagonalized,
+    Factorization,
+    Marching,
+    StencilFactorization,
+    condensed,
+    kronecker_stencil,
+)
 from ...problems.separable import Separable
 from ..sampling.grid import Grid, back_end
 from ..space.memory import require_memory
@@ -19,7 +27,7 @@ FEW_IN_A_CASE, FEW_IN_A_BATCH = 100, 500  # unknowns; below either, the band fac
 
 def band_factorization(
     space: Space, stencil: Tensor, free: Tensor | None = None, symmetric: bool | None = None, pivoting: bool = True
-) -> StencilFactorization | Marching:
+) -> StencilFactorization | Marching | Condensed:
     """By default on the space's free coefficients, and symmetric if the form is. In time, element by element."""
     free = space.numbering.free if free is None else free
     is_symmetric = space.form.symmetric if symmetric is None else symmetric
@@ -31,6 +39,8 @@ def band_factorization(
     if space.form.box.transient and space.elements[-1] > 1:
         at_once = space.compiled and not pivoting and not space.numbering.joints.is_wide(space.shape)
         return Marching(stencil, free, space.degree, factorized, at_once, space.patches)
+    if space.compiled and not pivoting and condensed.suits(space.numbering.joints, space.shape):
+        return Condensed(stencil, free, space.degree, is_symmetric, space.numbering.joints)
     return factorized(stencil, free)
 
 

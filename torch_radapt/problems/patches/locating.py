@@ -18,6 +18,7 @@ SEEDS = {2: 17, 3: 7}  # along each axis of a patch, by the dimension; fewer whe
 FEW_SEEDS, MANY_PATCHES, TIMES = 5, 100, 9
 MARGIN = 0.1  # of the seeds' extent, by which a patch may reach beyond them
 ATTEMPTS, MOST_STEPS, LEAST_STEP = 3, 40, 1e-3
+SETTLED = 1e-6  # a step, below which only the distance decides
 NEAR = 1e-6  # of the shape's size: a point that is no farther from a patch lies in it
 ROUNDING = 1e-15  # of the coordinates
 TIE = 1e-11  # of the shape's size: patches whose distances differ less hold a point equally
@@ -124,6 +125,7 @@ def _newton(
     spatial = geometry.box.spatial
     formulas = [*in_space(geometry), *geometry.jacobian[:spatial, :spatial]]
     step, share = torch.zeros_like(places), torch.ones_like(size)
+    jacobians = places.new_zeros(len(places), spatial, spatial)
     distance, rounding = torch.full_like(size, torch.inf), ROUNDING * (1 + wanted.abs().amax(1) / size)
     for _ in range(MOST_STEPS):
         if not len(left := ((distance > rounding) & (share > LEAST_STEP)).nonzero()[:, 0]):
@@ -133,8 +135,13 @@ def _newton(
         found = evaluated(geometry, formulas, {name: x[left] for name, x in values.items()}, patch[left], trial)
         gap, jacobian = wanted[left] - found[:, :spatial], found[:, spatial:].view(-1, spatial, spatial)
         nearer = gap.norm(dim=1) / size[left]
-        better = nearer < 0.999 * distance[left]
+        # In a thin, bent patch the distance may not show a gain, but the step by the old Jacobian gets shorter.
+        shorter = _step(jacobians[left], gap, trial[:, :spatial]).norm(dim=1) < (1 - share[left] / 2) * step[left].norm(
+            dim=1
+        )
+        better = (nearer < 0.999 * distance[left]) | shorter & (step[left].norm(dim=1) > SETTLED)
         kept = left[better]
+        jacobians[kept] = jacobian[better]
         places[kept], distance[kept] = trial[better], nearer[better]
         step[kept, :spatial] = _step(jacobian[better], gap[better], trial[better, :spatial])
         share[left] = torch.where(better, (2 * share[left]).clamp_max(1), share[left] / 16)

@@ -31,7 +31,7 @@ def piecewise(coefficients: np.ndarray, axes: Sequence[Expr]) -> Expr:
 
 @functools.lru_cache(maxsize=64)
 def _as_formula(coefficients: bytes, shape: tuple[int, ...], axes: tuple[Expr, ...]) -> Expr:
-    polynomials = _Polynomials(np.frombuffer(coefficients).reshape(shape))
+    polynomials = _Polynomials(np.frombuffer(coefficients).reshape(shape).copy())
     return opaque(polynomials.jet, [*axes, PATCH], Tabulated, coefficients + str(shape).encode())
 
 
