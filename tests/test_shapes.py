@@ -150,7 +150,7 @@ def test_curves_by_let_and_by_callables():
 
 def test_the_picture_of_a_shape_names_its_parts_and_its_fault():
     (axes,) = sides_figure({"geometry": cable("R"), "parameters": {"R": [0.5, 1.5]}}, {"R": 1.25}).axes
-    texts = {text.get_text(): text for text in (*axes.texts, *axes.get_legend().get_texts())}
+    texts = {text.get_text().strip(): text for text in (*axes.texts, *axes.get_legend().get_texts())}
     assert set(texts) == {"0", "1", *"oabcd", "skin", "bottom", "left", "core", "sheath"}
     assert list(texts["a"].xy) == pytest.approx([1.25, 0]) and math.hypot(
         *texts["skin"].get_position()
@@ -349,6 +349,8 @@ def test_a_where_on_a_short_stretch_is_not_lost():
     def stated(where):
         return ra.Problem(geometry=QUARTERS, boundary={"y_min": [{"where": where, "neumann": 1}]})
 
+    left = ra.Problem(geometry=QUARTERS, boundary={"default": [{"where": "x < 1e-6", "dirichlet": 1}, {"neumann": 1}]})
+    assert ra.solve(left, elements=2).unknowns == 9 * 8
     with pytest.raises(ra.InputError, match="switches within the edge p00-p10"):
         stated("0.3 < x < 0.303")
     with pytest.warns(ra.AccuracyWarning, match="holds on no edge"):

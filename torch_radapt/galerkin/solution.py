@@ -165,7 +165,8 @@ class Solution:
         if self.space.patches == 1:
             return [PatchSpline(self.knots, self.breakpoints, self.coefficients, self.warp)]
         knots, breakpoints = (zip(*(axis.unbind(1) for axis in arrays)) for arrays in (self.knots, self.breakpoints))
-        warps = [None] * self.space.patches if self.space.warp is None else self.warp.unbind(1)  # type: ignore[union-attr]
+        warp = self.warp
+        warps = [None] * self.space.patches if warp is None else warp.unbind(1)
         return list(map(PatchSpline, knots, breakpoints, self.coefficients.unbind(1), warps))
 
     @property

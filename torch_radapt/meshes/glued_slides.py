@@ -39,7 +39,7 @@ class GluedSlides(Slides):
         return super().bend(series.view(len(coefficients) * self.box.patches, -1))
 
     @owned
-    def _tables(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    def _tables(self, device: torch.device) -> tuple[Tensor, ...]:
         """Each coefficient's twin beyond its edge, or itself; their relative signs; and `_to_chebyshev`."""
         index = np.arange(self.size).reshape(self._shape)
         partners, signs = index.copy(), np.ones(self._shape)
@@ -52,7 +52,7 @@ class GluedSlides(Slides):
                     partners[(*own, function)] = index[(*other, twin)][:, :: -1 if join.flips[0] else 1]
                     signs[(*own, function)] = (-1.0) ** np.arange(1, COSINES + 1) if join.flips[0] else 1.0
         tables = partners.ravel(), signs.ravel(), _to_chebyshev(self._degrees)
-        return tuple(torch.tensor(table, device=device) for table in tables)  # type: ignore[return-value]
+        return tuple(torch.tensor(table, device=device) for table in tables)
 
 
 def _to_chebyshev(degrees: list[tuple[int, ...]]) -> np.ndarray:

@@ -14,10 +14,12 @@ from ..galerkin.accuracy.estimator import squared_indicators
 from ..galerkin.accuracy.norms import distance, value_distance, yardstick
 from ..galerkin.accuracy.oscillation import Oscillation
 from ..galerkin.outputs.values import squared_misfit
+from ..problems.patches.shape import FEW_PATCHES
 
 LossName = Literal["enriched", "residual", "unweighted_residual"]
 Rounding = Mapping[int, Tensor] | None  # see `Mesh`
 HALVED_UP_TO = (2**30, 8, 0, 0)  # elements per direction, by the axes; above, halving costs more than it gives
+LAYERS = 2  # of the richer space at a corner; among many patches, each of which gets them, one
 GUARD = 1e-12  # the paper's ε
 SLOPE_WEIGHT = 10.0  # so an output counts until it is three times as accurate as the solution
 POLLUTED = ROUGH = 0.2  # relative errors
@@ -69,7 +71,8 @@ class Enriched:
     def squared(self, solution: Solution, rounding: Rounding = None) -> Tensor:
         space, coefficients = solution.space, solution.components
         nested = bool(space.warp) and space.dimension < 3  # in 3D it would cost ten times more
-        enrichment = Enrichment(not nested and solution.elements <= HALVED_UP_TO[space.dimension - 1], 2, nested=nested)
+        halved = not nested and solution.elements <= HALVED_UP_TO[space.dimension - 1]
+        enrichment = Enrichment(halved, LAYERS if space.patches <= FEW_PATCHES else 1, nested=nested)
         system, rich, failed = Richer.of(space, coefficients, solution.assembly, enrichment)
         if failed is not None:
             solution.failed = failed if solution.failed is None else solution.failed | failed

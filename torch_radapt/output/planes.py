@@ -1,6 +1,7 @@
 """A solution and its mesh on a plane: the whole of a 2D problem, or a slice of one with three axes."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -81,12 +82,16 @@ class Plane:
         return Normalize(low, min(high, 12 * typical) if self.stressed and typical else high)
 
     def draw(self, axes: Axes, scale: Normalize, colours: str | None = None) -> Collection:
-        style = {"norm": scale, "cmap": colours or ("magma" if self.slope else "viridis"), "shading": "gouraud"}
+        style: dict[str, Any] = {
+            "norm": scale,
+            "cmap": colours or ("magma" if self.slope else "viridis"),
+            "shading": "gouraud",
+        }
         (x, y), inside = np.moveaxis(self.positions, -1, 0), np.isfinite(self.values)
         if len(x) == 1:
-            image: Collection = axes.pcolormesh(x[0], y[0], np.ma.masked_invalid(self.values[0]), **style)  # type: ignore[arg-type]
+            image: Collection = axes.pcolormesh(x[0], y[0], np.ma.masked_invalid(self.values[0]), **style)
         else:
-            image = axes.tripcolor(x.ravel(), y.ravel(), self.values.ravel(), triangles=_triangles(x.shape), **style)  # type: ignore[call-overload]
+            image = axes.tripcolor(x.ravel(), y.ravel(), self.values.ravel(), triangles=_triangles(x.shape), **style)
         image.set_rasterized(True)
         visible = np.where(inside[..., None], self.positions, np.nan)
         for lines in (visible, visible.swapaxes(1, 2)) if self.parts else ():

@@ -32,10 +32,13 @@ def draw_shape(axes: Any, geometry: Geometry, shape: Shape, values: Mapping[str,
         region = regions[patch] if geometry.box.spatial == 3 else ""  # a solid has no colours for them
         axes.text(*centre, f"{patch} {region}".strip(), color="0.3", fontsize=8, ha="center", va="center")
     unnamed = shape.topology.boundary & ~np.any([np.zeros_like(shape.topology.boundary), *shape.sides.values()], 0)
+    drawn = np.zeros_like(unnamed)
     for index, (name, mask) in enumerate({"default": unnamed, **shape.sides}.items()):
         faces = [Face(*face).of(lattices) for face in np.argwhere(mask).tolist()]
         if faces:
-            _draw_side(axes, faces, name, f"C{index - 1}" if index else "black")
+            thin = not index or bool((drawn & mask).any())  # so that a side below it shows
+            _draw_side(axes, faces, name, f"C{index - 1}" if index else "black", 1.5 if thin else 4)
+        drawn |= mask
     if isinstance(shape, Drawing):
         corners = lattices[:, [0, -1, -1, 0], [0, 0, -1, -1]]
         points = {name: place for names, own in zip(shape.corners, corners) for name, place in zip(names, own)}
@@ -59,7 +62,8 @@ def _fill(axes: Any, lattices: np.ndarray, regions: list[str]) -> None:
     outlines = np.concatenate([lattices[:, :, 0], lattices[:, -1], lattices[:, ::-1, -1], lattices[:, 0, ::-1]], 1)
     for index, region in enumerate(dict.fromkeys(regions)):
         own, colour = outlines[np.array(regions) == region], colormaps["Set2"](index % 8, 0.45)
-        axes.add_collection(PolyCollection(list(own), facecolors=colour, edgecolors="0.4", lw=0.7, label=region))
+        label = region and f" {region}"  # Matplotlib hides one that starts with an underscore
+        axes.add_collection(PolyCollection(list(own), facecolors=colour, edgecolors="0.4", lw=0.7, label=label))
     axes.autoscale_view()
     if any(regions):
         axes.legend(title="regions", loc="upper left", bbox_to_anchor=(1.01, 1))
@@ -72,12 +76,12 @@ def _draw_edges(axes: Any, lattices: np.ndarray) -> None:
             axes.plot(*edge.T, color="0.4", lw=0.7)
 
 
-def _draw_side(axes: Any, faces: list[np.ndarray], name: str, colour: str) -> None:
+def _draw_side(axes: Any, faces: list[np.ndarray], name: str, colour: str, width: float) -> None:
     for face in faces:
         if face.ndim == 3:
             axes.plot_surface(*np.moveaxis(face, -1, 0), color=colour, alpha=0.2, linewidth=0)
         else:
-            axes.plot(*face.T, color=colour, lw=1.5 if name == "default" else 3)
+            axes.plot(*face.T, color=colour, lw=width)
     middle = faces[len(faces) // 2].reshape(-1, faces[0].shape[-1])
     label = {"facecolor": "white", "edgecolor": colour, "boxstyle": "round"}
     axes.text(*middle[len(middle) // 2], name, color=colour, ha="center", va="center", bbox=label)

@@ -59,7 +59,7 @@ def _on_patches(conditions: Sequence[Condition], geometry: Geometry, topology: T
     corners = [index for index in np.ndindex(labels.shape[1:]) if index.count(1) == box.spatial - 2]
     variables = geometry.scatter.first(MOST_TIMES)
     for condition in conditions:
-        side, patches = condition.side, np.flatnonzero(condition.side.patches)  # type: ignore[arg-type]
+        side, patches = condition.side, np.flatnonzero(box.pieces(condition.side).any(1))
         variables[PATCH.name] = torch.from_numpy(patches.astype(float))[:, None, None]
         for corner in (corner for corner in corners if corner[side.axis] == 1 + side.direction):
             limit = []

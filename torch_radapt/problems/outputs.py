@@ -8,7 +8,7 @@ from sympy import Expr
 from ..errors import InputError, require_known
 from ..files.text import mapping
 from ..formulas.names import Names
-from ..formulas.symbolic import Coordinate, State
+from ..formulas.symbolic import PATCH, Coordinate, State
 from .form import Form
 
 KEYS = ("value", "at", "integral", "over", "flux")
@@ -46,8 +46,8 @@ class Output:
         sides = list(sides) if isinstance(sides, list | tuple) else [sides]
         box.require_sides(f"side in {key}", sides)
         at = {str(x): names.read(value, f"{key}.at") for x, value in mapping(stated.get("at"), f"{key}.at").items()}
-        if any(value.has(Coordinate) for value in at.values()):
-            raise InputError(f"{key}.at may depend on the parameters, but not on the coordinates")
+        if any(value.has(Coordinate, PATCH) for value in at.values()):
+            raise InputError(f"{key}.at may depend on the parameters, but not on the coordinates or a region")
         if kind == "value" and set(at) not in (set(box.names), set(form.geometry.positions)):
             raise InputError(f"{key} needs a point: give at with {', '.join(form.geometry.positions)}")
         if kind != "value" and not set(at) <= set(box.names[box.spatial :]):

@@ -248,9 +248,10 @@ class Problem:
     def features(self) -> list[Places]:
         """The same, with what the data add; all by the statement without its exact solution."""
         surveys = self.survey, self.dirichlet_survey
+        by_axis = [[data_features(survey, axis) for survey in surveys] for axis in range(self.dimension)]
         if self.box.topology:  # a survey does not say in which patch its panels are needed
-            return self.layers
-        return [joined(places, *(data_features(s, axis) for s in surveys)) for axis, places in enumerate(self.layers)]
+            by_axis[0] = []
+        return [joined(places, *of_data) for places, of_data in zip(self.layers, self.box.by_chord(by_axis))]
 
     @cached
     def cautions(self) -> list[str]:

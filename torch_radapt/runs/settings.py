@@ -14,6 +14,7 @@ from ..files.values import native
 from ..galerkin.space.breakpoints import check_degree
 from ..meshes.losses import LossName
 from ..problems import Problem
+from ..problems.patches.shape import FEW_PATCHES, MANY_PATCHES
 
 
 @dataclass
@@ -99,7 +100,6 @@ class TrainingSettings:
     warm_cases: str | None = None
 
 
-FEW_PATCHES, MANY_PATCHES = 8, 40
 SECTIONS = {"mesh": MeshSettings, "network": NetworkSettings, "training": TrainingSettings}
 # Where None is a choice, such as "all cases". Elsewhere it states nothing.
 NULLABLE = (

@@ -66,6 +66,6 @@ class Errors:
         rows = (chosen & ~space.flat(self._coefficients)[:, 0].isnan()).nonzero()[:, 0]
         if len(rows) == len(space.cases):
             return rows, estimate(space, self._coefficients, self._assembly)
-        return rows, estimate(space[rows], space.of_cases(self._coefficients, rows), self._assembly) if len(
-            rows
-        ) else None
+        if not len(rows):
+            return rows, None
+        return rows, estimate(space[rows], space.of_cases(self._coefficients, rows), self._assembly)

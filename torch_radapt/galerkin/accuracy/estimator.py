@@ -1,5 +1,7 @@
 """The residual estimator η of the paper's section 3.1, element by element."""
 
+from collections.abc import Sequence
+
 import torch
 from sympy import S
 from torch import Tensor
@@ -88,35 +90,32 @@ class Estimator(ElementWeights):
 
     def _add_joins(self, total: Tensor, topology: Topology) -> Tensor:
         """The same between patches. Gauss points on whole elements lie alike on both sides of a face."""
-        space, cases = self.space, len(self.space.cases)
-        inner, grids = Grid.gauss(space, space.degree + JOIN_POINTS), []
-        for axis in self.spatial:
-            grids.append(inner.face(axis, space.marks[axis][:, :: space.marks[axis].shape[1] - 1], (-1, 1)))
+        space, inner = self.space, Grid.gauss(self.space, self.space.degree + JOIN_POINTS)
+        ends = [marks[:, :: marks.shape[1] - 1] for marks in space.marks]
+        grids = [inner.face(axis, ends[axis], (-1, 1)) for axis in self.spatial]
         elements = [self._elements(grid, axis) for axis, grid in enumerate(grids)]
-
-        def across(by_axis: list[Tensor]) -> list[Tensor]:
-            """From values on both ends of each axis, [batch, ..., 2, ...], to those of the faces joined to them."""
-            faces = torch.stack([values.movedim(1 + axis, 1) for axis, values in enumerate(by_axis)], 1)
-            partners = _partners(topology, faces.shape[3], space.device)
-            found = faces.reshape(cases, len(partners), -1).index_select(1, partners).view(faces.shape)
-            return [values.movedim(1, 1 + axis) for axis, values in enumerate(found.unbind(1))]
-
-        outward, u = as_tensor((-1.0, 1.0), space.device), Splines(space, self.coefficients)
-        fluxes = [
-            [
-                grid.full(flux) * on_axis(outward[None], axis, len(self.axes))
-                for flux in grid.values(_fluxes, u, axis).values()
-            ]
-            for axis, grid in enumerate(grids)
-        ]
-        beyond = zip(*(across(list(component)) for component in zip(*fluxes)))
+        fluxes = [self._outward_fluxes(grid, axis) for axis, grid in enumerate(grids)]  # [axis][component]
+        beyond = list(zip(*(self._across(component, topology) for component in zip(*fluxes))))
         stiffness = [self._beside(self.stiffness, element, axis) for axis, element in enumerate(elements)]
-        joined = _joined(topology, space.device).repeat(cases, 1, 1)
-        for axis, (grid, ours, theirs, other) in enumerate(zip(grids, fluxes, beyond, across(stiffness))):
-            (norm,) = grid.on_elements(_squared_jump, axis, *map(torch.add, ours, theirs), skip=axis)
-            term = self._face_size(grid, axis) * norm / (2 * torch.maximum(stiffness[axis], other))
+        stiffness_beyond = self._across(stiffness, topology)
+        joined = _joined(topology, space.device).repeat(len(space.cases), 1, 1)
+        for axis, grid in enumerate(grids):
+            (norm,) = grid.on_elements(_squared_jump, axis, *map(torch.add, fluxes[axis], beyond[axis]), skip=axis)
+            term = self._face_size(grid, axis) * norm / (2 * torch.maximum(stiffness[axis], stiffness_beyond[axis]))
             total = total.scatter_add(1 + axis, elements[axis], term * on_axis(joined[:, axis], axis, len(self.axes)))
         return total
+
+    def _outward_fluxes(self, ends: Grid, axis: int) -> list[Tensor]:
+        outward = on_axis(as_tensor((-1.0, 1.0), self.space.device)[None], axis, len(self.axes))
+        fluxes = ends.values(_fluxes, Splines(self.space, self.coefficients), axis)
+        return [ends.full(flux) * outward for flux in fluxes.values()]
+
+    def _across(self, by_axis: Sequence[Tensor], topology: Topology) -> list[Tensor]:
+        """From values on both ends of each axis, [batch, ..., 2, ...], to those on the faces joined to them."""
+        faces = torch.stack([values.movedim(1 + axis, 1) for axis, values in enumerate(by_axis)], 1)
+        partners = _partners(topology, faces.shape[3], self.space.device)
+        found = faces.reshape(len(self.space.cases), len(partners), -1).index_select(1, partners).view(faces.shape)
+        return [values.movedim(1, 1 + axis) for axis, values in enumerate(found.unbind(1))]
 
     def _beside(self, values: Tensor, element: Tensor, axis: int) -> Tensor:
         """Per-element values, for the element beside each face."""

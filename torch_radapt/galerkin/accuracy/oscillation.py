@@ -89,7 +89,7 @@ class Oscillation(ElementWeights):
         repeated = (
             form.manufactured
             and not self.space.cases.survey.smooth
-            and all(c.value in (0, *map(c.side.only, form.exact or ()), *(form.exact or ())) for c in given)
+            and all(c.value in (0, *map(c.side.only, form.exact or ())) for c in given)
         )
         conditions = [] if survey.smooth or repeated else self._varying(given)
         grid = side_grid(self.space, survey) if conditions else self.centres

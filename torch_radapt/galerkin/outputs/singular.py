@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...errors import SolveError
 from ...problems.outputs import Output
+from ...problems.patches.shape import FEW_PATCHES
 from ..space.breakpoints import uniform_breakpoints
 from ..space.lines import Line
 from ..space.space import Space
@@ -20,7 +21,6 @@ from ..systems.solver import solve_system
 from .values import element_of, output_values, over_an_element, place_of, rough_mean
 
 LAYERS = (4, 5, 6)  # down to about a millionth of a block, so a sharp but smooth notch settles too
-FEW_PATCHES = 8  # above which the meshes are lean
 # The last change must be this share of the one before and of the value, and the value of a typical one.
 KEEPS_GROWING, NOTICEABLE, TYPICAL = 0.9, 0.02, 0.3
 
@@ -49,9 +49,9 @@ def _layered(space: Space, output: Output, lines: list[list[int]]) -> Iterator[S
     """Plain meshes, whose layers toward `lines` are not lost in rounding as those of a learned one may be."""
     box, cases = space.problem.box, space.cases.detach()
     mirrored = _chords_that_end_at(space, output)
-    counts = [
-        max(3 if mirrored is None or axis >= box.spatial else 1, len(edges) - 1) for axis, edges in enumerate(box.lines)
-    ]
+    counts = [max(3, len(edges) - 1) for edges in box.lines]
+    if mirrored is not None:
+        counts[: box.spatial] = [1] * box.spatial
     plain = Space(cases, uniform_breakpoints(space.problem, counts, space.device), 1, trusted=True)
     if box.topology:  # all chords have the same layers
         lines = [list(range(len(box.lines[0]))) if mirrored is None else [0]] * box.spatial
@@ -70,8 +70,9 @@ def _chords_that_end_at(space: Space, output: Output) -> Tensor | None:
     if topology is None or topology.patches <= FEW_PATCHES or len(box.lines[0]) > 2 or not output.is_slope:
         return None
     along, patch = place_of(space, output)
+    assert patch is not None
     labels = topology.labels(2)
-    corner = labels[(int(patch), *(round(float(x)) for x in along[: box.spatial]))]  # type: ignore[arg-type]
+    corner = labels[int(patch)][tuple(round(float(x)) for x in along[: box.spatial])]
     meeting = np.argwhere(labels == corner)  # each patch, with its end along each axis
     chords, ending = topology.chord[meeting[:, 0]], meeting[:, 1:] != topology.reversed[meeting[:, 0]]
     if set(chords[ending]) & set(chords[~ending]):

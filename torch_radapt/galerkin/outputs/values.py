@@ -45,10 +45,8 @@ def output_values(system: System, coefficients: Tensor, outputs: tuple[Output, .
 
 def _stated(space: Space, output: Output) -> dict[str, Tensor]:
     """[batch, 1] for each coordinate."""
-    return {
-        name: space.scope(value).reshape(-1, 1).expand(space.batch, 1)[:: space.patches]
-        for name, value in output.at.items()
-    }
+    by_row = {name: space.scope(value).reshape(-1, 1).expand(space.batch, 1) for name, value in output.at.items()}
+    return {name: rows[:: space.patches] for name, rows in by_row.items()}
 
 
 def place_of(space: Space, output: Output) -> Places:

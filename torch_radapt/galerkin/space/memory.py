@@ -24,6 +24,7 @@ CHUNK = 2e8  # bytes for the cases that are solved at a time
 AT_A_TIME = 256  # and their number
 WARPED_AT_A_TIME = 8  # more would leave the cache
 WINDOW_BYTES, LONGEST_WINDOW = 2e8, 64
+WIDEST_BAND = 5  # in patches
 UNCHECKED = 2**28
 BYTES_A_POINT = 300  # of a quadrature grid: the data's formulas and the unknown's derivatives
 
@@ -67,8 +68,8 @@ def _matrix_entries(problem: Problem, sizes: Sequence[int], degree: int, batch: 
     unknowns = math.prod(sizes) * form.components
     band = degree * (unknowns // max(sizes) + 1) * (1 if form.symmetric else 3)
     patches, spatial = problem.box.patches, problem.box.spatial
-    # Of so many patches' widths is the band; in the plane, a sparse factorization needs less.
-    band = round(band * (1 + math.log2(patches) if spatial == 2 else patches ** (2 / 3)))
+    # Of so many patches' widths is the band; in the plane, many are factorized in less room.
+    band = round(band * (min(patches**0.5, WIDEST_BAND) if spatial == 2 else patches ** (2 / 3)))
     return patches * unknowns * (batch * band + (2 * batch + 6) * form.components * (2 * degree + 1) ** len(sizes))
 
 

@@ -20,6 +20,7 @@ from .topology import Face, Topology
 AXES = ("[u]", "[v]", "[w]")  # no user's name looks like them
 INSET = 1e-13  # more than a lone box's, since a position must come out on the right side of an edge
 ALONG_A_FACE = {2: 500, 3: 24, 4: 10}  # even steps at which formulas are tried, by the axes
+AT_A_CORNER, AT_AN_INSTANT = 2e-3, 1e-6  # shares, within which a switch counts as there, as that of x < 1e-6 does
 SAME_BREAKPOINT = 1e-14
 MOST_CASES = 8  # in which they are
 CPU = torch.device("cpu")
@@ -147,9 +148,10 @@ class Patchwork(Box):
     def _on_faces(self, formula: Expr, side: Side, depth: float = 0.0) -> Tensor:
         """[the side's patches, blocks of time, samples]: at a `depth` below its faces, in some cases."""
         assert side.patches is not None
-        count, spans = ALONG_A_FACE[len(self.axes)], []
-        shares = np.concatenate([[1e-6], (np.arange(count) + 0.382) / count, [1 - 1e-6]])
+        spans = []
         for axis, lines in enumerate(self.lines):
+            margin = AT_A_CORNER if axis < self.spatial else AT_AN_INSTANT
+            shares = np.linspace(margin, 1 - margin, ALONG_A_FACE[len(self.axes)])
             if axis == side.axis:
                 spans.append(np.array([lines[side.index] - side.direction * depth]))
             else:

@@ -8,7 +8,7 @@ from ...formulas.names import Names
 from ..domain.box import Box
 from .topology import Face, Topology
 
-MOST_PATCHES = 10_000
+FEW_PATCHES, MANY_PATCHES, MOST_PATCHES = 8, 40, 10_000  # above the first two, meshes get leaner
 
 
 class Shape:

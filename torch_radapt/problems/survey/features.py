@@ -14,9 +14,10 @@ from sympy import Add, Expr, S
 from torch import Tensor
 
 from ...formulas.evaluation import Scope
-from ...formulas.symbolic import State, at_rest
+from ...formulas.symbolic import Positive, State, at_rest, has_callable
 from ..checks.refusals import inspection_scope
 from ..form import Form
+from ..patches.shape import Shape
 from .survey import Survey
 
 Places = tuple[np.ndarray, np.ndarray]  # positions, and the largest element that needs no help there
@@ -61,8 +62,24 @@ def _rates(form: Form, probes: Mapping[str, Tensor]) -> list[np.ndarray]:
                 rate = rate.expand(shape).select(1 + axis, index).nan_to_num(0, 0, 0)
                 largest = rate.reshape(shape[0] // box.patches, box.patches, -1).amax((0, 2))
                 rates[:, column] = np.maximum(rates[:, column], largest.numpy())
+        if form.geometry.shape and axis < box.spatial:
+            rates[:, [0, -1]] *= ~_is_seamless(form, form.geometry.shape)[:, axis]
+            rates[:, 1:-1] *= _switches(form)
         result.append(rates)
     return result
+
+
+def _switches(form: Form) -> bool:
+    """Whether the equation may jump elsewhere than between regions."""
+    return any(has_callable(f) or f.has(Positive) for f in (*form.terms.values(), *form.source))
+
+
+def _is_seamless(form: Form, shape: Shape) -> np.ndarray:
+    """[patches, axes, 2]: the faces across which the equation goes on unchanged, and so has no layer."""
+    regions = np.array([*shape.regions.values(), np.ones(shape.topology.patches, bool)]).T
+    joins = [] if _switches(form) else shape.topology.joins
+    alike = [join for join in joins if (regions[join.one.patch] == regions[join.other.patch]).all()]
+    return shape.topology.marked([face for join in alike for face in (join.one, join.other)])
 
 
 def _balance(form: Form, scope: Scope, component: int, axis: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -27,7 +27,7 @@ from .landmarks import landmarks
 
 COUPLED_PROBES = 16  # cases, where each is followed along many lines
 POINTS_AT_A_TIME = 1_000_000
-ROWS = 128  # of patches, that are surveyed at a time
+ROWS, PROBED_ROWS = 128, 4096  # patches of cases that are surveyed at a time, and in all
 GEOMETRY = "the geometry"
 THINNING = 3  # in training, panels this much wider still let no feature through
 
@@ -61,9 +61,8 @@ class Survey:
         first, second = ({name: column.tensor_split(2)[half] for name, column in used.items()} for half in (0, 1))
         survey = survey.refined(first, thorough=True)
         again = survey.refined(second, thorough=True) if probes else survey
-        return replace(
-            again, settled=again is survey and (survey.smooth or not survey.coupled or not survey.parameters)
-        )
+        enough = survey.smooth and _probed(form) == COUPLED_PROBES
+        return replace(again, settled=again is survey and (enough or not survey.coupled or not survey.parameters))
 
     @classmethod
     def of(cls, form: Form, labelled: Mapping[str, Iterable[Expr]], probes: Values) -> "Survey":
@@ -240,4 +239,4 @@ class Survey:
 
 def _probed(form: Form) -> int:
     """How many cases a thorough search follows along many lines."""
-    return min(COUPLED_PROBES, max(ROWS // form.box.patches, 2))
+    return min(COUPLED_PROBES, max(PROBED_ROWS // form.box.patches, 2))
