@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import POLAR, SQUARE, absolute, json_lines, short, slope
+from helpers import POLAR, SQUARE, absolute, back_end, json_lines, short, slope
 from scipy.interpolate import NdBSpline
 
 import torch_radapt as ra
 from torch_radapt import adapt, fit, predict
 from torch_radapt.galerkin import Solution, Space
+from torch_radapt.galerkin.sampling import points
 from torch_radapt.galerkin.sampling.warp import bent, least_determinant
 from torch_radapt.galerkin.space.breakpoints import uniform_breakpoints
 from torch_radapt.galerkin.space.space import Warp
@@ -191,3 +192,17 @@ def test_beyond_the_trained_levels_the_map_stays_that_of_the_finest():
     np.testing.assert_allclose(mapped(48, [[0, 0.3], [0.5, 0.3], [1, 0.3]])[:, 0], [0, 0.5, 1], atol=1e-14)
     model.network._blurred = lambda bend, _, *arguments: bend(*arguments)
     assert np.linalg.norm(fine - coarse) < 0.5 * np.linalg.norm(mapped(48, places) - coarse)
+
+
+@pytest.mark.parametrize("kernels", [True, False], ids=["kernels", "torch"])
+def test_points_are_found_in_a_thin_layer_that_the_warp_shears(kernels):
+    """The identity along x is sheared, and y is squeezed 3000-fold at the wall, by an amount that varies with x."""
+    problem, even = ra.Problem(domain={"x": [0, 1], "y": [0, 1]}), torch.linspace(0, 1, 9, dtype=torch.float64)
+    with back_end(kernels):
+        space = Space(Cases.of(problem, {}), [even, even], 3)
+        u, v = torch.broadcast_tensors(*space.greville)
+        squeezed = v**6 + 3e-4 * v * (1 - v**5) * (1 + 0.8 * torch.sin(9 * u))
+        space = space.warped(Warp(space, {0: 0.28 * torch.sin(torch.pi * u) * torch.cos(14 * v), 1: squeezed - v}))
+        places = torch.rand(2, 1, 3000, dtype=torch.float64) * torch.tensor([1, 0.3])[:, None, None]
+        images = points.formulas_at(space, space.zeros(), list(places), problem.box.axes).unbind(-1)
+        torch.testing.assert_close(torch.stack(points.before_the_warp(space, images)), places, atol=1e-8, rtol=0)
