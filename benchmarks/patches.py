@@ -24,7 +24,7 @@ from torch_radapt.linalg.pattern import stencil_pattern
 from torch_radapt.output.tables import markdown
 from torch_radapt.runs import Settings
 
-TOLERANCE, ORDERS, MOST_SECONDS = 2e-3, (3, 4, 5, 6), 60  # of a whole answer to Hemker's problem
+TOLERANCE, ORDERS, MOST_SECONDS = 2e-3, (3, 4, 5, 6), 30  # of a whole answer to Hemker's problem
 POISSON = {"parameters": {"k": [1, 2]}, "diffusion": "1 + k*x*y", "source": "y*sin(k*x)"}
 SIZES = ((5, 4), (8, 6), (10, 10), (16, 13))  # of the grids of patches
 

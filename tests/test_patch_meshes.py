@@ -30,6 +30,7 @@ from torch_radapt.meshes.glued_slides import slides_of
 from torch_radapt.meshes.optimize import mesh_of
 from torch_radapt.output.sampling import Case
 from torch_radapt.problems import Cases
+from torch_radapt.runs.calibrating import calibrate
 from torch_radapt.training.callbacks import RunFiles
 
 K = {"k": [1, 2]}
@@ -144,6 +145,18 @@ def test_a_run_gains_and_answers_to_a_tolerance(trained):
     assert found.tolerance_met.all()
     torch.testing.assert_close(found.outputs["uptake"], fine.outputs["uptake"], rtol=1.25e-3, atol=0)
     assert [points.shape for points in model.breakpoints(at, 5)] == [(2, 2, 6)] * 2
+
+
+def test_the_error_is_learned_and_sliders_follow(trained, monkeypatch):
+    monkeypatch.setattr("torch_radapt.calibration.samples.SHARE", 0.25)
+    model, at = ra.load(trained), {"R": np.linspace(0.82, 1.17, 6)}
+    model.calibration = calibrate(model)
+    learned, verified = (model.solve(at, 5, verify=flag) for flag in (False, True))
+    assert learned.verified.sum() < 3
+    torch.testing.assert_close(learned.estimated_error, verified.estimated_error, rtol=0.2, atol=0)
+    explorer = model.explore(4, show=False)
+    explorer.sliders["R"].set_val(1.1)
+    assert explorer.solution.coefficients.equal(model.solve({"R": 1.1}, 4).coefficients)
 
 
 def test_long_tables_executors_and_pickles(trained):

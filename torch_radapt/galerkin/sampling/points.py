@@ -208,9 +208,8 @@ def _inverted(space: Space, mapped: Mapped, targets: Tensor, seeds: Sequence[Ten
             next_step, next_misfit = step_by(next_inverse, gap), (gap / extent).norm(dim=-1)
             # Across a thin layer the misfit may not show a gain, but the step by the old Jacobian gets shorter.
             shorter = length(step_by(inverse[:, columns], gap)) < (1 - share[:, columns] / 2) * length(step[:, columns])
-            better = (next_misfit < misfit[:, columns]) | shorter & (
-                misfit[:, columns] > NEARLY
-            ) & next_misfit.isfinite()
+            shorter &= (misfit[:, columns] > NEARLY) & next_misfit.isfinite()
+            better = (next_misfit < misfit[:, columns]) | shorter
             inverse[:, columns] = torch.where(better[..., None, None], next_inverse, inverse[:, columns])
             places[:, columns] = torch.where(better[..., None], trial, places[:, columns])
             step[:, columns] = torch.where(better[..., None], next_step, step[:, columns])

@@ -16,8 +16,11 @@ Values = Mapping[str, Tensor]
 CPU = torch.device("cpu")
 SEEDS = {2: 17, 3: 7}  # along each axis of a patch, by the dimension; fewer where the patches are many
 FEW_SEEDS, MANY_PATCHES, TIMES = 5, 100, 9
+INSET = 1e-3  # of the outer seeds, since a patch may be collapsed on its edge
 MARGIN = 0.1  # of the seeds' extent, by which a patch may reach beyond them
 ATTEMPTS, MOST_STEPS, LEAST_STEP = 3, 40, 1e-3
+GAIN = 0.999  # of the distance, that a step must reach
+DAMPING = 1e-14  # of the normal equations, which are singular at a pole
 SETTLED = 1e-6  # a step, below which only the distance decides
 NEAR = 1e-6  # of the shape's size: a point that is no farther from a patch lies in it
 ROUNDING = 1e-15  # of the coordinates
@@ -53,7 +56,7 @@ def _seeds(geometry: Geometry) -> Tensor:
     """[times, seeds, axes]"""
     box = geometry.box
     count = max(SEEDS[box.spatial] if box.patches < MANY_PATCHES else FEW_SEEDS, 2 * box.active.shape[0] + 1)
-    spans = [torch.linspace(1e-3, 1 - 1e-3, count, dtype=torch.float64, device=CPU)] * box.spatial
+    spans = [torch.linspace(INSET, 1 - INSET, count, dtype=torch.float64, device=CPU)] * box.spatial
     if box.transient:
         moves = any(position.has(box.axes[-1]) for position in in_space(geometry))
         spans.append(torch.linspace(box.lines[-1][0], box.lines[-1][-1], TIMES if moves else 1).to(spans[0]))
@@ -136,10 +139,9 @@ def _newton(
         gap, jacobian = wanted[left] - found[:, :spatial], found[:, spatial:].view(-1, spatial, spatial)
         nearer = gap.norm(dim=1) / size[left]
         # In a thin, bent patch the distance may not show a gain, but the step by the old Jacobian gets shorter.
-        shorter = _step(jacobians[left], gap, trial[:, :spatial]).norm(dim=1) < (1 - share[left] / 2) * step[left].norm(
-            dim=1
-        )
-        better = (nearer < 0.999 * distance[left]) | shorter & (step[left].norm(dim=1) > SETTLED)
+        before, after = step[left].norm(dim=1), _step(jacobians[left], gap, trial[:, :spatial]).norm(dim=1)
+        shorter = (after < (1 - share[left] / 2) * before) & (before > SETTLED)
+        better = (nearer < GAIN * distance[left]) | shorter
         kept = left[better]
         jacobians[kept] = jacobian[better]
         places[kept], distance[kept] = trial[better], nearer[better]
@@ -154,7 +156,7 @@ def _step(jacobian: Tensor, gap: Tensor, places: Tensor) -> Tensor:
     def fitted(columns: Tensor) -> Tensor:
         scales = columns.norm(dim=1).clamp_min(1e-100)
         unit = columns / scales[:, None]
-        normal = unit.mT @ unit + 1e-14 * torch.eye(gap.shape[1], dtype=gap.dtype, device=CPU)
+        normal = unit.mT @ unit + DAMPING * torch.eye(gap.shape[1], dtype=gap.dtype, device=CPU)
         return torch.linalg.solve_ex(normal, (unit * gap[..., None]).sum(1)).result / scales
 
     step = fitted(jacobian.nan_to_num(0, 0, 0))
