@@ -319,7 +319,7 @@ def test_patches_of_files_with_other_knots_on_their_shared_edge(suffix):
     patches[1].insert_knots(0, [0.2])
     path, stated = f"two.{suffix}", {}
     if suffix == "txt":
-        sections = "INTERFACE 1\n1 2\n2 4\n-1\nSUBDOMAIN 1\n2\nSUBDOMAIN 2\n1\nBOUNDARY 1\n2\n1 3\n2 2\n"
+        sections = "INTERFACE 1\n1 2\n2 4\n-1\nthe right half\n2\nSUBDOMAIN 2\n1\nthe floor\n2\n1 3\n2 2\n"
         Path(path).write_text(geopdes(patches, sections))
         stated = {"outputs": {"bottom": {"integral": "subdomain_1*x", "over": "boundary_1"}}}
     elif suffix == "xml":

@@ -21,24 +21,30 @@ def read_geopdes(text: str) -> list[Net]:
         rows.popleft()
     if not rows:
         raise ValueError("it has no numbers")
-    axes, dimension, count = _sizes([whole(real(word)) for word in rows.popleft()], text)
+    header = [whole(real(word)) for word in rows.popleft()]
+    axes, dimension, count = _sizes(header, text)
     words: deque[str] = deque()
     for row in rows:
         words.extend([" ".join(row)] if _is_name(row[0]) else row)
     nets = [_patch(words, axes, dimension) for _ in range(count)]
     if words and not _is_name(words[0]):
         raise ValueError("it has more numbers than its patches need")
-    return _with_sections(nets, words) if count > 1 else nets
+    return _with_sections(nets, words, header[-2:] if len(header) > 3 else []) if count > 1 else nets
 
 
-def _with_sections(nets: list[Net], words: deque[str]) -> list[Net]:
-    """The interfaces, the subdomains and the boundaries. Patches count from 1."""
+def _with_sections(nets: list[Net], words: deque[str], counts: list[int]) -> list[Net]:
+    """The interfaces, the subdomains and the boundaries. Patches count from 1.
+
+    A section's title is free text. Where it does not say its kind, the header's `counts` of the first two kinds do.
+    """
     sections: dict[str, list[list[int]]] = {"INTERFACE": [], "SUBDOMAIN": [], "BOUNDARY": []}
     while words:
-        kind, numbers = words.popleft().upper(), []
+        title, numbers = words.popleft().upper(), []
         while words and not _is_name(words[0]):
             numbers.append(int(real(words.popleft())))
-        sections.get(next((name for name in sections if name in kind), ""), []).append(numbers)
+        unfinished = [kind for kind, count in zip(sections, counts) if len(sections[kind]) < count]
+        kinds = [*(kind for kind in sections if kind in title), *unfinished, "BOUNDARY"]
+        sections[kinds[0]].append(numbers)
     if any(len(numbers) < 4 for numbers in sections["INTERFACE"]):
         raise ValueError("an interface is incomplete")
     if any(not numbers or len(numbers) != 1 + 2 * numbers[0] for numbers in sections["BOUNDARY"]):

@@ -83,13 +83,13 @@ def _names(sections: dict[str, bytes]) -> dict[tuple[int, int], str]:
     spellings = collections.defaultdict(set)
     for dimension, _, name in listed:
         spellings[dimension, plain_name(name)].add(name)
-    return {
-        (int(dimension), int(tag)): plain_name(
-            name if len(spellings[dimension, plain_name(name)]) == 1 else f"{name}_{tag}"
-        )
-        for dimension, tag, name in listed
-        if name
-    }
+    names = {}
+    for dimension, tag, name in listed:
+        word = plain_name(name)
+        word += f"_{tag}" if len(spellings[dimension, word]) > 1 else ""
+        is_region = dimension == "2"  # formulas hold its name
+        names[int(dimension), int(tag)] = f"_{word}" if is_region and word[:1].isdigit() else word
+    return {key: name for key, name in names.items() if name}
 
 
 def _sections(data: bytes) -> dict[str, bytes]:

@@ -35,9 +35,8 @@ def whole(value: float) -> int:
 
 
 def plain_name(name: str) -> str:
-    """A group's name as one that a formula can hold."""
-    word = re.sub(r"\W", "_", name)
-    return f"_{word}" if word[:1].isdigit() else word
+    """A group's name, in letters, digits and underscores."""
+    return re.sub(r"\W", "_", name)
 
 
 @dataclass(frozen=True, eq=False)
