@@ -176,7 +176,7 @@ def _nearest(controls: Floats2, target: Floats1, work: Floats2) -> int:
 
 @part
 def _is_nearer(inverse: Floats2, work: Floats2, share: float) -> bool:
-    """Whether the trial's step by the old Jacobian is shorter. Across a thin layer, the misfit would not show a gain."""
+    """Whether the trial's step by the old Jacobian is shorter. Across a thin layer, the misfit would hide a gain."""
     before = after = 0.0
     for a in range(len(inverse)):
         step, length = 0.0, work[HIGH, a] - work[LOW, a]

@@ -165,12 +165,8 @@ class Boundary:
             side, name = condition.side, condition.side.name
             held = name in poles and any(other.side.axis != side.axis for other in self.dirichlet)
             right = self.exact and unmapped(condition.value - side.only(self.exact[condition.component])) == 0
-            if (
-                name in self.stated
-                and name != "default"
-                and not (held or right)
-                and (name in poles or self._is_axis(side))
-            ):
+            named = name in self.stated and name != "default"
+            if named and not (held or right) and (name in poles or self._is_axis(side)):
                 self.cautions.append(
                     f"nothing flows through {name}, which is an axis or a point, so a value there acts as a source "
                     f"that fades with the mesh: leave out the condition on {name}"
