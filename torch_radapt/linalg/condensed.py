@@ -54,8 +54,9 @@ def _layout(shape: tuple[int, ...], reach: int, free: bytes, joints: Joints) -> 
     numbers[mask] = np.unique(keys[:, outer][mask], return_inverse=True)[1]
     rows, columns = (part.ravel() for part in np.broadcast_arrays(numbers[:, :, None], numbers[:, None]))
     sources = np.flatnonzero((rows >= 0) & (columns >= 0))
-    entries = map(torch.from_numpy, (numbers.ravel(), rows[sources], columns[sources], sources))
-    return _Layout(torch.from_numpy(inner), torch.from_numpy(outer), blocks, *merged_pattern(*entries))
+    places_in_matrix = torch.from_numpy(rows[sources]), torch.from_numpy(columns[sources])
+    merged = merged_pattern(torch.from_numpy(numbers.ravel()), *places_in_matrix, torch.from_numpy(sources))
+    return _Layout(torch.from_numpy(inner), torch.from_numpy(outer), blocks, *merged)
 
 
 _kept_layout = constant(_layout, size=8)
