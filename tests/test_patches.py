@@ -175,6 +175,13 @@ def test_the_order_of_patches_and_corners_changes_nothing(order, turns):
     torch.testing.assert_close(found[6:], expected[6:], rtol=1e-7, atol=0)
 
 
+@pytest.mark.filterwarnings("error::torch_radapt.AccuracyWarning")
+def test_terms_of_a_shape_that_cancel_need_no_quadrature():
+    patches = [list("cbad"), *disc()["patches"][1:]]
+    problem = ra.Problem(geometry=disc() | {"patches": patches}, diffusion="2 + x", outputs={"area": {"integral": 1}})
+    assert ra.solve(problem, degree=2, elements=2).outputs["area"].item() == pytest.approx(math.pi)
+
+
 @pytest.mark.parametrize("name", ["manufactured", "elastic", "in_time"])
 def test_a_wide_shape_takes_the_sparse_factorization(name, monkeypatch):
     problem = ra.Problem(geometry=QUARTERS, parameters={"k": [1, 2]}, **LAWS[name])

@@ -137,6 +137,7 @@ def test_a_slit_has_two_walls():
     assert solution([0.9, 0.9], [0.5 - 1e-5, 0.5 + 1e-5])[0].tolist() == pytest.approx([-0.4, 0.4], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("error::torch_radapt.AccuracyWarning")
 def test_curves_by_let_and_by_callables():
     """Under y = 1 + sin(πx)/4."""
     edges = [

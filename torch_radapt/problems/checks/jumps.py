@@ -39,7 +39,8 @@ def check_jumps(form: Form, probes: Values) -> list[str]:
     shape = form.geometry.shape
     if form.geometry.curved and not form.geometry.patch and not (shape and shape.is_smooth):
         formulas += [("the geometry", position) for position in form.geometry.positions.values()]
-        formulas += [("the slope of the geometry", entry) for entry in form.geometry.jacobian]
+        slopes = (entry for entry in form.geometry.jacobian if not form.scatter.is_noise(entry))
+        formulas += [("the slope of the geometry", entry) for entry in slopes]
     for name, formula in formulas:
         formula = unmapped(formula).xreplace(dict.fromkeys(formula.atoms(State), S.Half))
         if box.constant_in_blocks(formula):

@@ -15,6 +15,7 @@ from .box import Box, Side
 
 COUNT, SIGN_POINTS = 2000, 31
 DEPTHS, FADED = (1e-8, 1e-5), 2e-3  # shares of an axis; and the ratio there of a formula that vanishes on a side
+ROUNDING = 1e-13  # the share of a sum below which a term is lost in it
 FIRST_COMPONENTS = 3  # those that a law may use while it is being read
 
 
@@ -116,6 +117,10 @@ class Scatter:
         if erratic.sum() <= 0.1 * (size > 0).sum():
             return False
         return bool(size[~erratic].sum() <= 100 * size[erratic].sum())
+
+    def is_lost(self, term: Expr, whole: Expr) -> bool:
+        """Whether a term is only rounding beside its sum. The far tail of a narrow feature would pass for that."""
+        return bool(0 < self(term).abs().max() <= ROUNDING * self(whole).abs().max())
 
 
 def _among(patches: np.ndarray) -> Tensor:

@@ -80,6 +80,8 @@ class Survey:
         parts: dict[Expr, str] = {}
         for formula, label in whole.items():
             terms = separate(formula, box.axes) if len(box.axes) > 1 else None
+            if terms and label == GEOMETRY and form.geometry.shape:  # edges that mirror each other cancel in some terms
+                terms = [term for term in terms if not form.scatter.is_lost(sympy.Mul(*term), formula)]
             parts |= dict.fromkeys([unmapped(formula)] if terms is None else [f for term in terms for f in term], label)
         parts = varying(parts)
         roots = {root for part in parts for condition in part.atoms(Positive) if (root := condition.root())}
